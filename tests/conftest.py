@@ -1,0 +1,30 @@
+"""Settings and fixtures shared by all tests."""
+
+import os
+from pathlib import Path
+
+# The problems here are tiny, so the suite's time is compile time: skip LLVM's optimiser.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder that holds the real HIGGS and Covertype files."""
+    folder = os.environ.get("RSFW_DATA", "")
+    if not folder or not all((Path(folder) / name).exists() for name in ("HIGGS.csv.gz", "covtype.data.gz")):
+        pytest.skip("set RSFW_DATA to a folder with HIGGS.csv.gz and covtype.data.gz")
+    return Path(folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_programs():
+    """Hundreds of live executables would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()
