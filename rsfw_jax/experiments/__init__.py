@@ -1,0 +1,1 @@
+"""The paper's experiments: data sets, feature maps, graphs, runs and plots."""
