@@ -19,6 +19,7 @@ NumberedLine = tuple[int, str]
 
 _BLOCK_LINES = 8192
 _MAX_HEADER_LINES = 50
+# Commas come after the delimiters that go with decimal commas.
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -68,30 +69,41 @@ def _split(line: str, delimiter: str) -> list[str]:
     return fields
 
 
-def _count_numbers(fields: list[str]) -> int:
-    return sum(_NUMBER.fullmatch(field) is not None for field in fields)
+def _row_delimiter(line: str, dataset: Dataset) -> str | None:
+    """The delimiter of a line that is meant as a row, even a faulty one; None for a title or header."""
+    if not re.search(r"\d", line):
+        return None
+    counts = {}
+    for delimiter in _DELIMITERS:
+        fields = _split(line, delimiter)
+        values = [field for field in fields if _NUMBER.fullmatch(field) or field.lower() in _MISSING - {""}]
+        if _numbers_the_columns(values, dataset):
+            return None
+        if fields and len(values) == len(fields):
+            return delimiter
+        # Names such as "feature 1" fall into as many words as numbers when split at spaces.
+        if delimiter != " " or len(values) > 2 * len(fields) / 3:
+            counts[delimiter] = len(values)
+    best = max(counts, key=counts.__getitem__)
+    return best if counts[best] >= dataset.num_columns / 4 else None
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A")
+def _numbers_the_columns(values: list[str], dataset: Dataset) -> bool:
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., the header that unnamed columns get."""
+    numbers = [str(number) for number in range(len(values) + 1)]
+    return len(values) >= dataset.num_columns - 1 and values in (numbers[:-1], numbers[1:])
+
+
+def _is_comment(line: str, dataset: Dataset) -> bool:
+    """A row that starts with a spreadsheet's #N/A or #DIV/0! is a fault, not a comment."""
+    return line.lstrip().startswith("#") and _row_delimiter(line, dataset) is None
 
 
 def _find_first_row(lines: Iterator[NumberedLine], path: Path, dataset: Dataset) -> tuple[NumberedLine, str]:
-    """Skip titles and headers; return the first row and its delimiter.
-
-    A line that is mostly numbers counts as a row even if it is faulty, so that it is reported, not dropped.
-    """
-    column_numbers = [str(column) for column in range(dataset.num_columns + 1)]
+    """Skip titles and headers; return the first row and its delimiter."""
     number = 1
     for number, line in itertools.islice(lines, _MAX_HEADER_LINES):
-        splits = {delimiter: _split(line, delimiter) for delimiter in _DELIMITERS}
-        counts = {delimiter: _count_numbers(fields) for delimiter, fields in splits.items()}
-        # Decimal commas can make a comma split look as good as the true one, so commas do not win a tie.
-        clean = [each for each in _DELIMITERS if counts[each] == len(splits[each]) > 1]
-        delimiter = clean[0] if clean else max(_DELIMITERS, key=counts.__getitem__)
-        if _is_comment(line) or splits[delimiter] in (column_numbers[:-1], column_numbers[1:]):
-            continue
-        if clean or counts[delimiter] >= dataset.num_columns / 4:
+        if delimiter := _row_delimiter(line, dataset):
             return (number, line), delimiter
     raise DataError(
         f"{path}, line {number}: found no row of {dataset.num_columns} numbers up to here. "
@@ -114,7 +126,7 @@ def _parse_block(
     rows = {
         number: _parse_row(fields, f"{path}, line {number}", dataset)
         for number, line in block
-        if not _is_comment(line) and (fields := _split(line, delimiter))
+        if not _is_comment(line, dataset) and (fields := _split(line, delimiter))
     }
     return list(rows), np.array(list(rows.values()), dtype=np.float64).reshape(-1, dataset.num_columns)
 
@@ -122,13 +134,11 @@ def _parse_block(
 def _parse_row(fields: list[str], place: str, dataset: Dataset) -> list[float]:
     if len(fields) != dataset.num_columns:
         cause = (
-            "The line is cut short, a value is missing, or this is another data set."
+            f"The line is cut short, a value is missing, or this is not {dataset.name}."
             if len(fields) < dataset.num_columns
             else "Look for an index column, or for commas both between and inside numbers."
         )
-        raise DataError(
-            f"{place}: found {len(fields)} columns, but {dataset.name} has {dataset.num_columns}. {cause}"
-        )
+        raise DataError(f"{place}: expected {dataset.num_columns} columns, found {len(fields)}. {cause}")
     values = []
     for column, field in enumerate(fields, start=1):
         value = float(field.replace(",", ".")) if _NUMBER.fullmatch(field) else math.nan
