@@ -1,0 +1,70 @@
+"""Random-subspace Frank-Wolfe in JAX: certified convex minimisation over curved sets."""
+
+from importlib.metadata import version as _version
+
+from . import theory
+from .linalg.kernel import FeatureKernel
+from .objectives.base import Objective
+from .objectives.finite_sum import FiniteSum, GrowingBatch
+from .objectives.kernel_logistic import KernelLogistic
+from .objectives.linear_model import LinearModel
+from .objectives.quadratic import LabelledSquaredLoss, Quadratic
+from .sections.base import Sections
+from .sections.full import Full
+from .sections.guided import Guided
+from .sections.random import Coordinates, Gaussian, Haar, SparseSign, haar
+from .sets.base import ConvexSet
+from .sets.ellipsoid import Ball, Ellipsoid
+from .sets.graph_energy import GraphEnergy
+from .sets.lp_ball import LpBall
+from .sets.parallel_body import ParallelBody
+from .sets.sublevel import SublevelSet
+from .solver.minimize import minimize
+from .solver.optimizer import optimizer
+from .solver.solution import Solution
+from .solver.status import Status
+from .steps.base import StepRule
+from .steps.corrective import Corrective
+from .steps.formulas import Directional, OpenLoop, SectionCurvature, ShortStep
+from .steps.searches import Backtracking, LineSearch
+
+__version__ = _version("rsfw-jax")
+
+__all__ = [
+    "Backtracking",
+    "Ball",
+    "ConvexSet",
+    "Coordinates",
+    "Corrective",
+    "Directional",
+    "Ellipsoid",
+    "FeatureKernel",
+    "FiniteSum",
+    "Full",
+    "Gaussian",
+    "GraphEnergy",
+    "GrowingBatch",
+    "Guided",
+    "Haar",
+    "KernelLogistic",
+    "LabelledSquaredLoss",
+    "LineSearch",
+    "LinearModel",
+    "LpBall",
+    "Objective",
+    "OpenLoop",
+    "ParallelBody",
+    "Quadratic",
+    "SectionCurvature",
+    "Sections",
+    "ShortStep",
+    "Solution",
+    "SparseSign",
+    "Status",
+    "StepRule",
+    "SublevelSet",
+    "haar",
+    "minimize",
+    "optimizer",
+    "theory",
+]

@@ -1,0 +1,92 @@
+"""Input checks. Shapes and types always raise; values raise when they are concrete."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` as a NumPy array, or None if it is traced or spread over several hosts."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+        return None
+    return np.asarray(value)
+
+
+def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
+    """`value` as a floating array with `ndim` axes. Host data stays concrete inside `jit`."""
+    try:
+        with jax.ensure_compile_time_eval():
+            array = jnp.asarray(value)
+            if not jnp.issubdtype(array.dtype, jnp.inexact):
+                array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be real, but has dtype {array.dtype}")
+    allowed = (ndim,) if isinstance(ndim, int) else ndim
+    if array.ndim not in allowed:
+        kinds = " or ".join(("a scalar", "a vector", "a matrix")[axes] for axes in allowed)
+        raise ValueError(f"{name} must be {kinds}, but has shape {array.shape}")
+    return array
+
+
+def scalar(value: Any, name: str, holds: Callable[[Any], Any] = np.isfinite, rule: str = "finite") -> Array:
+    """`value` as a scalar array, so that a new value does not recompile."""
+    array = real_array(value, name, 0)
+    known = concrete(array)
+    if known is not None and not (np.isfinite(known) and holds(known)):
+        raise ValueError(f"{name} must be {rule}, but is {known}")
+    return array
+
+
+def positive(value: Any, name: str) -> Array:
+    return scalar(value, name, lambda known: known > 0, "positive and finite")
+
+
+def non_negative(value: Any, name: str) -> Array:
+    return scalar(value, name, lambda known: known >= 0, "finite and not negative")
+
+
+def fraction(value: Any, name: str) -> Array:
+    return scalar(value, name, lambda known: 0 < known <= 1, "in (0, 1]")
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as a Python integer. Counts fix array shapes, so they cannot be traced."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer, not {type(value).__name__}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}")
+    return int(value)
+
+
+def function(value: Any, name: str) -> Callable[..., Any]:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}")
+    return value
+
+
+def same_size(name: str, size: int, expected: int) -> None:
+    if size != expected:
+        raise ValueError(f"{name} has size {size}, but the variable has {expected} entries")
+
+
+def random_key(key: Any) -> Array:
+    """A typed key from an integer seed, a legacy key or a typed key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"key must be one key, but has shape {shape}; use sweep or vmap for several")
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if shape == () and (isinstance(key, int) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer))):
+        return jax.random.key(key)
+    raise TypeError(f"key must be an integer or a JAX random key, not {key!r}")

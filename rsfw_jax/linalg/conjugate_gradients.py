@@ -1,0 +1,101 @@
+"""Conjugate gradients with a running bound on the error.
+
+The library versions report neither such a bound nor negative curvature, and cannot stop as soon
+as a caller's question is decided. Certificates need all three.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import divide, eps, norm
+
+
+class Progress(NamedTuple):
+    """The state of a solve of A·y = b with ‖b‖ = 1 and preconditioner M."""
+
+    solution: Array
+    residual: Array
+    direction: Array
+    residual_energy: Array
+    """rᵀM⁻¹r"""
+    energy: Array
+    """yᵀAy, a lower bound on bᵀA⁻¹b."""
+    radau_factor: Array
+    largest_curvature: Array
+    indefinite: Array
+    iterations: Array
+
+    def error_bound(self, smallest_eigenvalue: Array | float = 0.0) -> Array:
+        """An upper bound on bᵀA⁻¹b − energy, by Gauss-Radau quadrature.
+
+        It holds if no eigenvalue of M⁻¹A is below `smallest_eigenvalue`. Where that is zero, it
+        holds unless the matrix is singular to working precision.
+        """
+        floor = jnp.where(
+            smallest_eigenvalue > 0, smallest_eigenvalue, eps(self.energy) * self.largest_curvature
+        )
+        bound = divide(self.residual_energy * self.radau_factor, floor, jnp.inf)
+        return jnp.where(self.indefinite, jnp.inf, jnp.where(self.residual_energy == 0, 0, bound))
+
+
+def iteration_limit(size: int) -> int:
+    """Rounding delays convergence far beyond `size` steps on ill-conditioned systems."""
+    return min(200 + 50 * size, 20_000)
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    right_side: Array,
+    is_enough: Callable[[Progress], Array],
+    precondition: Callable[[Array], Array] = lambda residual: residual,
+    limit: int | None = None,
+) -> tuple[Progress, Array]:
+    """Solve for `right_side` scaled to length 1. Returns the final state and that length."""
+    length = norm(right_side)
+    residual = divide(right_side, length)
+    direction = precondition(residual)
+    zero = jnp.zeros_like(length)
+    start = Progress(
+        jnp.zeros_like(residual),
+        residual,
+        direction,
+        residual @ direction,
+        zero,
+        zero + 1,
+        zero,
+        jnp.bool(False),
+        jnp.int32(0),
+    )
+    limit = iteration_limit(len(residual)) if limit is None else limit
+
+    def unfinished(state: Progress) -> Array:
+        return (
+            (state.residual_energy > 0) & ~state.indefinite & (state.iterations < limit) & ~is_enough(state)
+        )
+
+    def iterate(state: Progress) -> Progress:
+        image = apply(state.direction)
+        curvature = state.direction @ image / state.residual_energy
+        definite = curvature > 0
+        amount = jnp.where(definite, 1 / curvature, 0)
+        residual = jnp.where(definite, state.residual - amount * image, state.residual)
+        preconditioned = precondition(residual)
+        residual_energy = residual @ preconditioned
+        decay = residual_energy / state.residual_energy
+        return Progress(
+            solution=state.solution + amount * state.direction,
+            residual=residual,
+            direction=preconditioned + decay * state.direction,
+            residual_energy=residual_energy,
+            energy=state.energy + amount * state.residual_energy,
+            radau_factor=state.radau_factor / (state.radau_factor + decay),
+            largest_curvature=jnp.fmax(state.largest_curvature, curvature),
+            indefinite=~definite,
+            iterations=state.iterations + 1,
+        )
+
+    return jax.lax.while_loop(unfinished, iterate, start), length

@@ -1,0 +1,37 @@
+"""Recognising the forms in which a user may give a symmetric matrix."""
+
+from typing import Any
+
+import jax
+import scipy.sparse
+import scipy.sparse.linalg
+
+from . import checks
+from .operators import Dense, Diagonal, MatrixFree, Operator
+from .sparse import Sparse
+
+
+def _matrix_vector_product(linear_operator: Any, vector: jax.Array) -> jax.Array:
+    return linear_operator.mv(vector)
+
+
+def as_operator(matrix: Any, name: str) -> Operator:
+    """An operator from a diagonal, a dense or sparse matrix, an object with `mv`, or a function."""
+    if isinstance(matrix, Operator):
+        return matrix
+    if scipy.sparse.issparse(matrix):
+        return Sparse(matrix, name)
+    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, which JAX cannot trace; give a JAX function v -> Mv"
+        )
+    if hasattr(matrix, "mv"):
+        return MatrixFree(jax.tree_util.Partial(_matrix_vector_product, matrix))
+    if callable(matrix):
+        return MatrixFree(matrix)
+    array = checks.real_array(matrix, name, (1, 2))
+    if array.ndim == 1:
+        return Diagonal(array)
+    if array.shape[0] != array.shape[1]:
+        raise ValueError(f"{name} must be square, but has shape {array.shape}")
+    return Dense(array)

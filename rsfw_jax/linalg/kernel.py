@@ -1,0 +1,77 @@
+"""The kernel matrix of a feature map, as an operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import checks
+from .arrays import eps
+from .operators import Factor, Operator, cholesky_solver
+from .products import times, times_transpose
+from .rows import Rows
+
+_GRAM_BLOCK = 2048
+
+
+class FeatureKernel(Operator):
+    """K = ΦΦᵀ + ρI for `features` Φ of shape (n, m) and `ridge` ρ. Calling it gives K·v.
+
+    K is never formed, and Φ is neither copied nor transposed.
+    """
+
+    features: Array
+    ridge: Array
+    is_cheap = False
+
+    def __init__(self, features: Any, ridge: Any = 0.0) -> None:
+        self.features = checks.real_array(features, "features", 2)
+        self.ridge = checks.non_negative(ridge, "ridge").astype(self.features.dtype)
+
+    @property
+    def size(self) -> int:
+        return len(self.features)
+
+    def apply(self, rows: Rows) -> Array:
+        return times_transpose(rows.times(self.features), self.features) + self.ridge * rows.dense
+
+    def factor(self, like: Array) -> Factor:
+        fit, resolved_ridge = ridge_fit(self.features, self.ridge)
+        solve = jax.tree_util.Partial(_woodbury, fit, resolved_ridge)
+        invertible = (self.ridge > 0) | (self.features.shape[1] >= self.size)
+        return Factor(solve, jnp.sum(self.features**2, axis=1) + self.ridge, invertible & (self.ridge >= 0))
+
+
+def _feature_gram(features: Array) -> Array:
+    """ΦᵀΦ, summed over blocks of rows so that only one block is ever transposed."""
+    height, width = features.shape
+    block = min(_GRAM_BLOCK, height)
+
+    def add(index: Array, total: Array) -> Array:
+        start = jnp.minimum(index * block, height - block)
+        rows = jax.lax.dynamic_slice_in_dim(features, start, block)
+        unseen = start + jnp.arange(block) >= index * block
+        return total + jnp.where(unseen[:, None], rows, 0).T @ rows
+
+    return jax.lax.fori_loop(0, -(-height // block), add, jnp.zeros((width, width), features.dtype))
+
+
+def _fitted(features: Array, solve: Callable[[Array], Array], vectors: Array) -> Array:
+    return times_transpose(solve(times(vectors, features)), features)
+
+
+def _woodbury(fit: Callable[[Array], Array], ridge: Array, vectors: Array) -> Array:
+    return (vectors - fit(vectors)) / ridge
+
+
+def ridge_fit(features: Array, ridge: Array) -> tuple[Callable[[Array], Array], Array]:
+    """The map v ↦ Φ(ΦᵀΦ + ρI)⁻¹Φᵀv as a pytree, and the ρ that it uses.
+
+    A ρ below the rounding of ΦᵀΦ is raised to that level, where the factorisation is stable.
+    """
+    gram = _feature_gram(features)
+    ridge = jnp.maximum(ridge, 16 * eps(gram) * jnp.linalg.norm(gram))
+    solve, _ = cholesky_solver(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype))
+    return jax.tree_util.Partial(_fitted, features, solve), ridge

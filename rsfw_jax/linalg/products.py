@@ -1,0 +1,95 @@
+"""Products of a few rows with a large matrix, which is never transposed or copied.
+
+XLA's CPU backend runs a thin product on one core. Splitting the matrix into a batch of row
+blocks spreads it over all of them. Other backends get the plain product.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Product = Callable[[Array, Array], Array]
+
+_HIGHEST = jax.lax.Precision.HIGHEST
+_SMALLEST_SPLIT_MATRIX = 1 << 19
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    return jax.lax.dot_general(rows, matrix, (((rows.ndim - 1,), (0,)), ((), ())), _HIGHEST)
+
+
+def _times_transpose(rows: Array, matrix: Array) -> Array:
+    return jax.lax.dot_general(rows, matrix, (((rows.ndim - 1,), (1,)), ((), ())), _HIGHEST)
+
+
+def _split(matrix: Array) -> Array | None:
+    """`matrix` as a batch of equal row blocks, if its row count has a suitable divisor."""
+    height, width = matrix.shape
+    for blocks in range(min(64, height // 16), 1, -1):
+        if height % blocks == 0:
+            return matrix.reshape(blocks, -1, width)
+    return None
+
+
+def _times_on_cpu(rows: Array, matrix: Array) -> Array:
+    blocks = _split(matrix)
+    if blocks is None or len(rows) > 1 or len(matrix) < 1024:
+        return _times(rows, matrix)
+    partial = jnp.einsum("bn,bnm->bm", rows.reshape(len(blocks), -1), blocks, precision=_HIGHEST)
+    return partial.sum(0, keepdims=True)
+
+
+def _times_transpose_on_cpu(rows: Array, matrix: Array) -> Array:
+    blocks = _split(matrix)
+    if len(rows) == 1:
+        return jnp.matmul(matrix, rows[0], precision=_HIGHEST)[None]
+    if blocks is None or len(rows) > (64 if len(matrix) >= 1024 else 8):
+        return _times_transpose(rows, matrix)
+    columns = jnp.broadcast_to(rows.T, (len(blocks), *rows.T.shape))
+    return jnp.einsum("bnm,bmk->bnk", blocks, columns, precision=_HIGHEST).reshape(len(matrix), -1).T
+
+
+def _tuned(plain: Product, on_cpu: Product) -> Product:
+    """The product `plain`, with `vmap` lanes folded into its rows before a layout is chosen."""
+
+    @jax.custom_batching.custom_vmap
+    def folded(rows: Array, matrix: Array) -> Array:
+        flat = rows.reshape(-1, rows.shape[-1])
+        result = jax.lax.platform_dependent(flat, matrix, cpu=on_cpu, default=plain)
+        return result.reshape(*rows.shape[:-1], -1)
+
+    @folded.def_vmap
+    def fold(_size: int, batched: list[bool], rows: Array, matrix: Array) -> tuple[Array, bool]:
+        if batched[1]:
+            return jax.vmap(plain, (0 if batched[0] else None, 0))(rows, matrix), True
+        return folded(rows, matrix), True
+
+    @jax.custom_jvp
+    def differentiable(rows: Array, matrix: Array) -> Array:
+        return folded(rows, matrix)
+
+    differentiable.defjvps(
+        lambda tangent, _result, _rows, matrix: plain(tangent, matrix),
+        lambda tangent, _result, rows, _matrix: plain(rows, tangent),
+    )
+
+    def product(rows: Array, matrix: Array) -> Array:
+        # Reshaping a matrix that is sharded by rows would move it between devices.
+        worthwhile = matrix.size >= _SMALLEST_SPLIT_MATRIX and rows.size > 0 and jax.device_count() == 1
+        return differentiable(rows, matrix) if worthwhile else plain(rows, matrix)
+
+    return product
+
+
+times = _tuned(_times, _times_on_cpu)
+"""`rows @ matrix`, for one row or a block of them."""
+
+times_transpose = _tuned(_times_transpose, _times_transpose_on_cpu)
+"""`rows @ matrix.T`, for one row or a block of them."""
+
+
+def inner(vectors: Array, other: Array) -> Array:
+    """⟨v, other⟩ for one vector v or each row of a block."""
+    return vectors @ other if vectors.ndim == 1 else times_transpose(other, vectors)

@@ -1,0 +1,100 @@
+"""The d-dimensional problems over an ellipsoidal section."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import divide, eps, norm, unit
+from .orthonormal import whitener
+
+# Newton's method on the secular equation converges monotonically, and in practice within ten
+# steps. A fixed count spares a GPU the host round trips of a data-dependent loop.
+_SECULAR_STEPS = 20
+
+
+class QuadraticSection(NamedTuple):
+    """The steps z with ½zᵀAz + bᵀz ≤ slack, in coordinates u = W⁻ᵀz that turn it into a ball.
+
+    Everything is written in terms of the step rather than the new point, so that a short step from
+    the boundary keeps its relative accuracy.
+    """
+
+    whitener: Array
+    position: Array
+    """W·b: the iterate, seen from the centre of the ball."""
+    slack: Array
+
+    @classmethod
+    def from_gram(cls, gram: Array, normal: Array, slack: Array) -> "QuadraticSection":
+        transform = whitener(gram)
+        return cls(transform, transform @ normal, jnp.maximum(slack, 0))
+
+    @property
+    def radius(self) -> Array:
+        return jnp.sqrt(self.position @ self.position + 2 * self.slack)
+
+    def vertex(self, slopes: Array) -> Array:
+        """The step that minimises slopes·z, or zero where the slopes vanish."""
+        downhill = -unit(self.whitener @ unit(slopes))
+        step = self.radius * downhill - self.position
+        return jnp.where(jnp.all(downhill == 0), 0, step) @ self.whitener
+
+    def gap(self, slopes: Array) -> Array:
+        whitened = self.whitener @ slopes
+        return jnp.maximum(whitened @ self.position + self.radius * norm(whitened), 0)
+
+    def minimize(self, slopes: Array, hessian: Array) -> Array:
+        """The step that minimises slopes·z + ½zᵀ·hessian·z: a trust-region problem."""
+        radius = self.radius
+        linear = self.whitener @ slopes
+        quadratic = radius * (self.whitener @ hessian @ self.whitener.T)
+        scale = jnp.maximum(norm(linear), jnp.max(jnp.abs(quadratic)))
+        step = _unit_trust_region(
+            divide(linear, scale),
+            divide(quadratic, scale),
+            divide(self.position, radius),
+            divide(2 * self.slack, radius**2),
+        )
+        return radius * step @ self.whitener
+
+
+def _unit_trust_region(linear: Array, quadratic: Array, position: Array, room: Array) -> Array:
+    """Minimise linear·u + ½uᵀ·quadratic·u over ‖position + u‖ ≤ 1, where room = 1 − ‖position‖²."""
+    curvatures, axes = jnp.linalg.eigh(quadratic)
+    linear, position = linear @ axes, position @ axes
+    # Curvatures below the rounding of the largest carry no sign, so they count as slightly positive.
+    noise = eps(linear) * jnp.max(jnp.abs(curvatures))
+    floor = jnp.maximum(noise / 8, eps(linear) ** 2)
+    concave = curvatures[0] < -16 * noise
+    least_multiplier = jnp.where(concave, -curvatures[0], 0)
+    curvatures = jnp.maximum(jnp.where(concave, curvatures + least_multiplier, jnp.abs(curvatures)), floor)
+    linear = linear + least_multiplier * position
+
+    def step_at(extra: Array) -> tuple[Array, Array]:
+        step = -(linear + extra * position) / (curvatures + extra)
+        return step, step @ (step + 2 * position) - room
+
+    def newton(_: int, extra: Array) -> Array:
+        step, excess = step_at(extra)
+        squares = (position + step) ** 2
+        length = jnp.sqrt(jnp.sum(squares))
+        rate = divide(jnp.sum(squares), jnp.sum(squares / (curvatures + extra)))
+        return jnp.maximum(extra + rate * excess / (length + 1), 0)
+
+    start = jnp.maximum(jnp.max(jnp.abs(curvatures * position - linear) - curvatures), 0)
+    step, excess = step_at(jax.lax.fori_loop(0, _SECULAR_STEPS, newton, start))
+
+    # The hard case: a concave model's minimum is on the boundary, reached along its lowest axis.
+    lowest = position[0] + step[0]
+    on_boundary = jnp.where(lowest < 0, -1, 1) * jnp.sqrt(jnp.maximum(lowest**2 - excess, 0))
+    return axes @ step.at[0].add(jnp.where(concave, on_boundary - lowest, 0))
+
+
+def longest_step(curvature: Array, slope: Array, slack: Array) -> Array:
+    """The largest t with ½·curvature·t² + slope·t ≤ slack, for slack ≥ 0; infinite if there is none."""
+    root = jnp.hypot(slope, jnp.sqrt(2 * jnp.maximum(curvature, 0)) * jnp.sqrt(slack))
+    return jnp.where(
+        slope > 0, divide(2 * slack, slope + root), divide(root - slope, jnp.maximum(curvature, 0), jnp.inf)
+    )

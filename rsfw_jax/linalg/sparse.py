@@ -1,0 +1,77 @@
+"""A sparse symmetric operator whose product is a few gathers, on a CPU and on a GPU."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from .operators import Factor, Operator, scaling, seems_definite
+from .rows import Rows
+
+_CHUNK_WIDTH = 8
+
+
+class Sparse(Operator):
+    """The diagonal, and the rest of each row cut into zero-padded chunks of equal width.
+
+    Equal widths make the product regular. Chunks keep the padding small when one row is much
+    longer than the others, as a hub's is in a graph.
+    """
+
+    diagonal: Array
+    columns: Array
+    """(width, chunks)"""
+    values: Array
+    """(width, chunks)"""
+    owners: Array
+    """The row of each chunk, in ascending order."""
+    is_cheap = False
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
+        if np.iscomplexobj(matrix):
+            raise TypeError(f"{name} must be real, but has dtype {matrix.dtype}")
+        matrix = scipy.sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, np.float32))
+        if not np.isfinite(matrix.data).all():
+            raise ValueError(f"{name} holds NaN or infinity")
+        if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+            raise ValueError(f"{name} is not symmetric; use (M + M.T) / 2")
+        rest = scipy.sparse.csr_array(matrix - scipy.sparse.diags_array(matrix.diagonal()))
+        lengths = np.diff(rest.indptr)
+        width = int(np.clip(lengths.max(), 1, _CHUNK_WIDTH))
+        chunks = -(-lengths // width)
+        first_slot = (np.cumsum(chunks) - chunks) * width
+        slots = np.arange(rest.nnz) + np.repeat(first_slot - rest.indptr[:-1], lengths)
+        columns = np.zeros(chunks.sum() * width, np.int32)
+        values = np.zeros(chunks.sum() * width, matrix.dtype)
+        columns[slots], values[slots] = rest.indices, rest.data
+        self.diagonal = jnp.asarray(matrix.diagonal())
+        self.columns = jnp.asarray(columns.reshape(-1, width).T)
+        self.values = jnp.asarray(values.reshape(-1, width).T)
+        self.owners = jnp.asarray(np.repeat(np.arange(len(lengths), dtype=np.int32), chunks))
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal)
+
+    def apply(self, rows: Rows) -> Array:
+        if len(self.owners) == 0:
+            return rows.dense * self.diagonal
+        vectors = rows.dense.T
+        values = self.values if vectors.ndim == 1 else self.values[..., None]
+        partial = sum(
+            weights * vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for weights, columns in zip(values, self.columns, strict=True)
+        )
+        total = jax.ops.segment_sum(
+            partial, self.owners, self.size, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+        return rows.dense * self.diagonal + total.T
+
+    def factor(self, like: Array) -> Factor:
+        jacobi = scaling(self.diagonal)
+        return Factor(jacobi, self.diagonal, jnp.all(self.diagonal > 0) & seems_definite(self, jacobi, like))

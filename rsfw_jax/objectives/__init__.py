@@ -1,0 +1,1 @@
+"""Objectives: what users construct, and the models through which the iteration sees them."""

@@ -1,0 +1,1 @@
+"""Families of sections, and the problem restricted to one."""

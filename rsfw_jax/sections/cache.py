@@ -1,0 +1,107 @@
+"""A bounded cache of lifted rows, orthonormal in the set's metric, with the Hessian compressed to them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.arrays import divide, norm, unit
+from ..linalg.lanes import when
+from ..linalg.lifted import Lifted
+from ..linalg.orthonormal import independent_whitener, orthonormal_rows, whitener
+from ..linalg.products import times
+from ..linalg.rows import Rows
+from .problem import Problem
+from .section import finite_symmetric
+
+
+def _normalised(problem: Problem, block: Lifted) -> Lifted:
+    return block.combined(independent_whitener(problem.geometry.inner(block, block)))
+
+
+def _inserted(matrix: Array, rows: Array, start: Array) -> Array:
+    """A symmetric matrix with `rows`, and the matching columns, written from index `start`."""
+    matrix = jax.lax.dynamic_update_slice_in_dim(matrix, rows, start, 0)
+    return jax.lax.dynamic_update_slice_in_dim(matrix, rows.T, start, 1)
+
+
+class Cache(NamedTuple):
+    """Slots from `used` on are zero rows, which every small solve ignores.
+
+    All of `hessian` is taken at one point, the anchor. Entries from different points would not
+    form a positive semidefinite matrix, and recomputing them all at each step would cost more than
+    the step.
+    """
+
+    rows: Lifted
+    gram: Array
+    hessian: Array
+    used: Array
+    anchor: Lifted
+
+    @classmethod
+    def starting_with(cls, problem: Problem, point: Lifted, sketch: Array | None, capacity: int) -> "Cache":
+        """A cache that spans the iterate, seen from the set's centre, and the rows of `sketch`."""
+        block = problem.outward(point).as_block()
+        block = block.scaled(divide(1.0, norm(block.vector[0])))
+        if sketch is not None:
+            block = problem.lift(Rows(orthonormal_rows(jnp.concatenate([block.vector, sketch]))))
+        block = _normalised(problem, block)
+        gram, hessian = problem.geometry.inner(block, block), problem.objective.curvature(point, block, block)
+        return cls._padded(block, gram, finite_symmetric(hessian), capacity, point)
+
+    @classmethod
+    def _padded(cls, block: Lifted, gram: Array, hessian: Array, capacity: int, anchor: Lifted) -> "Cache":
+        free = capacity - len(gram)
+        rows = jax.tree.map(lambda leaf: jnp.pad(leaf, ((0, free), (0, 0))), block)
+        return cls(rows, jnp.pad(gram, (0, free)), jnp.pad(hessian, (0, free)), jnp.int32(len(gram)), anchor)
+
+    def extended(self, problem: Problem, candidates: Array) -> tuple["Cache", Array]:
+        """The cache with what is new in `candidates`, and their coordinates in it.
+
+        Rows are made orthogonal before they are lifted, so cancellation never reaches the images.
+        """
+        geometry = problem.geometry
+        candidates = unit(jnp.where(jnp.isfinite(candidates), candidates, 0))
+        coordinates = geometry.overlap(candidates, self.rows)
+        fresh = orthonormal_rows(candidates - times(coordinates, self.rows.vector))
+        fresh = fresh - times(geometry.overlap(fresh, self.rows), self.rows.vector)
+        # What a second projection removes almost wholly was rounding error inside the span.
+        fresh = jnp.where(norm(fresh)[:, None] > 0.01, fresh, 0)
+        block = _normalised(problem, problem.lift(Rows(fresh)))
+
+        rows = jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, self.used, 0), self.rows, block
+        )
+        gram = _inserted(self.gram, geometry.inner(block, rows), self.used)
+        hessian = finite_symmetric(
+            _inserted(self.hessian, problem.objective.curvature(self.anchor, block, rows), self.used)
+        )
+        coordinates = jax.lax.dynamic_update_slice_in_dim(
+            coordinates, geometry.overlap(candidates, block), self.used, 1
+        )
+        return Cache(rows, gram, hessian, self.used + len(candidates), self.anchor), coordinates
+
+    def anchored_at(self, problem: Problem, point: Lifted, condition: Array) -> "Cache":
+        """The cache with its Hessian taken afresh at `point`, if `condition` holds."""
+
+        def afresh(_: tuple[Array, Lifted]) -> tuple[Array, Lifted]:
+            return finite_symmetric(problem.objective.curvature(point, self.rows, self.rows)), point
+
+        hessian, anchor = when(condition, afresh, (self.hessian, self.anchor))
+        return self._replace(hessian=hessian, anchor=anchor)
+
+    def compacted(self, problem: Problem, essential: Array, keep: int) -> "Cache":
+        """`keep` rows that span the `essential` vectors and the directions of highest curvature."""
+        basis = whitener(self.gram)
+        curvature = basis @ self.hessian @ basis.T
+        curvature = divide(curvature, jnp.max(jnp.abs(curvature)))
+        empty = jnp.diagonal(self.gram) == 0
+        _, axes = jnp.linalg.eigh(curvature - jnp.diag(empty.astype(curvature.dtype)))
+        wanted = unit(problem.geometry.overlap(essential, self.rows) @ basis.T)
+        kept, _ = jnp.linalg.qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)
+        transform = kept.T @ basis
+        transform = independent_whitener(transform @ self.gram @ transform.T) @ transform
+        gram, hessian = (transform @ matrix @ transform.T for matrix in (self.gram, self.hessian))
+        return self._padded(self.rows.combined(transform), gram, hessian, len(self.gram), self.anchor)

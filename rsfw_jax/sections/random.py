@@ -1,0 +1,83 @@
+"""Random sections: the paper's, and two with cheap products."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg import checks
+from ..linalg.rows import CoordinateRows, Rows, SignRows
+from .base import Sections
+
+
+def haar(key: Any, n: int, d: int, batch: int | tuple[int, ...] = (), *, dtype: Any = float) -> Array:
+    """Haar-distributed matrices P with orthonormal rows, of shape `batch + (d, n)`."""
+    n, d = checks.count(n, "n"), checks.count(d, "d")
+    if d > n:
+        raise ValueError(f"there are no {d} orthonormal rows in {n} dimensions; d must be at most n")
+    batch = (batch,) if isinstance(batch, int) else tuple(batch)
+    basis, triangle = jnp.linalg.qr(jax.random.normal(checks.random_key(key), (*batch, n, d), dtype))
+    # QR leaves each column's sign to the routine's convention, which would bias the distribution.
+    flipped = jnp.diagonal(triangle, axis1=-2, axis2=-1) < 0
+    return jnp.where(flipped[..., None], -basis.mT, basis.mT)
+
+
+def gaussian_rows(key: Array, count: int, size: int, dtype: Any) -> Array:
+    """Drawn in float32, which is quicker and gives both dtypes the same sections."""
+    return jax.random.normal(key, (count, size), jnp.float32).astype(dtype)
+
+
+class _OfDimension(Sections):
+    d: int = eqx.field(static=True)
+
+    def __init__(self, d: int) -> None:
+        self.d = checks.count(d, "d")
+
+    def _num_rows(self, size: int) -> int:
+        return min(self.d, size)
+
+
+class Gaussian(_OfDimension):
+    """Sections spanned by d Gaussian rows scaled by 1/√n, as in the paper's graph experiment."""
+
+    def draw(self, key: Array, n: int, dtype: Any) -> Array:
+        d = self._num_rows(n)
+        # Nearly square Gaussian blocks are ill-conditioned; an orthonormal basis has the same law of spans.
+        return haar(key, n, d, dtype=dtype) if 2 * d > n else gaussian_rows(key, d, n, dtype) / n**0.5
+
+
+class Haar(_OfDimension):
+    """The paper's sections: uniformly distributed subspaces of dimension d."""
+
+    def draw(self, key: Array, n: int, dtype: Any) -> Array:
+        return haar(key, n, self._num_rows(n), dtype=dtype)
+
+    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
+        # Gaussian rows span a Haar subspace, and a step depends on the span alone, so the loop skips the QR.
+        return Rows(Gaussian(self.d).draw(key, size, dtype))
+
+
+class _Structured(_OfDimension):
+    @abc.abstractmethod
+    def _rows(self, key: Array, size: int, dtype: Any) -> Rows: ...
+
+    def draw(self, key: Array, n: int, dtype: Any) -> Array:
+        return self._rows(key, n, dtype).dense
+
+
+class SparseSign(_Structured):
+    """Random signs on d runs of consecutive coordinates: PΦ costs O(nm). Outside the paper's theory."""
+
+    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
+        return SignRows(jax.random.rademacher(key, (size,), jnp.int32).astype(dtype), self._num_rows(size))
+
+
+class Coordinates(_Structured):
+    """d distinct random coordinates: PΦ costs O(dm). Outside the paper's theory."""
+
+    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
+        _, indices = jax.lax.top_k(jax.random.uniform(key, (size,), jnp.float32), self._num_rows(size))
+        return CoordinateRows(indices, size, dtype)

@@ -1,0 +1,1 @@
+"""Feasible sets: what users construct, and the geometries through which the iteration sees them."""

@@ -1,0 +1,66 @@
+"""Where a ray leaves a smooth convex set."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.arrays import divide, eps
+from ..linalg.quadratic_section import longest_step
+
+_MAX_TRIALS = 80
+_LARGEST_JUMP = 1e3
+
+
+class _Search(NamedTuple):
+    trial: Array
+    inside: Array
+    outside: Array
+    previous_trial: Array
+    previous_error: Array
+    done: Array
+    trials: Array
+
+
+def boundary_step(
+    excess: Callable[[Array], Array], start: Array, slope: Array, rounding: Array, limit: float
+) -> Array:
+    """The largest t ≤ `limit` found with excess(t) ≤ max(start, rounding); infinite if the ray never leaves.
+
+    `excess` is convex, with value `start` and derivative `slope` at 0. Each trial fits a parabola,
+    and the secant method runs on log(t / the parabola's root). That is exact for an ellipsoid,
+    nearly linear for any power law, and indifferent to scale.
+    """
+    level = jnp.maximum(start, 0)
+    horizon = jnp.finfo(start.dtype).max ** 0.45
+
+    def iterate(search: _Search) -> _Search:
+        trial = search.trial
+        value = excess(trial)
+        feasible = value <= jnp.maximum(level, rounding)
+        inside = jnp.where(feasible, trial, search.inside)
+        outside = jnp.where(feasible, search.outside, trial)
+
+        curvature = 2 * ((value - start) / trial - slope) / trial
+        error = jnp.log(trial / longest_step(curvature, slope, level - start))
+        rate = divide(error - search.previous_error, jnp.log(trial / search.previous_trial))
+        proposal = trial * jnp.exp(-error / jnp.where(jnp.isfinite(rate) & (rate > 0), rate, 1))
+        proposal = jnp.clip(proposal, trial / _LARGEST_JUMP, jnp.minimum(trial * _LARGEST_JUMP, limit))
+
+        middle = jnp.where(inside > 0, jnp.sqrt(inside) * jnp.sqrt(outside), outside / 16)
+        middle = jnp.where(jnp.isfinite(outside), middle, jnp.minimum(16 * trial, limit))
+        slow = (search.trials > 4) & (search.trials % 2 == 1)
+        proposal = jnp.where((inside < proposal) & (proposal < outside) & ~slow, proposal, middle)
+
+        # Just past a start on the boundary the excess is near zero too, but that is the wrong end.
+        arrived = (value >= level - 2 * rounding) & ((error > -0.5) | (slope * trial > -4 * rounding))
+        closed = (outside - inside <= 2 * eps(start) * inside) | (outside < 1 / horizon) | (inside > horizon)
+        done = (feasible & (arrived | (trial >= limit))) | closed | jnp.isnan(start + slope)
+        return _Search(proposal, inside, outside, trial, error, done, search.trials + 1)
+
+    one = jnp.ones_like(start)
+    first = _Search(one, 0 * one, jnp.inf * one, one, jnp.nan * one, jnp.bool(False), jnp.int32(0))
+    found = jax.lax.while_loop(lambda search: ~search.done & (search.trials < _MAX_TRIALS), iterate, first)
+    return jnp.where(found.inside > horizon, jnp.inf, found.inside)

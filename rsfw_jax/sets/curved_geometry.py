@@ -1,0 +1,150 @@
+"""Smooth sets other than ellipsoids, whose sections are solved by safeguarded Newton steps."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.arrays import divide, eps, norm
+from ..linalg.lifted import Lifted
+from ..linalg.products import inner
+from ..linalg.rows import Rows
+from .boundary_search import boundary_step
+from .geometry import Gradient, SmoothGeometry
+from .quadratic_geometry import QuadraticSlice
+
+_MAX_ORACLE_STEPS = 200
+_MAX_MODEL_STEPS = 12
+
+
+class CurvedGeometry(SmoothGeometry):
+    @abc.abstractmethod
+    def bend(self, point: Lifted, block: Lifted, gram: Array) -> Array:
+        """The Hessian of the excess, compressed to `block`."""
+
+    @abc.abstractmethod
+    def typical_bend(self) -> Array:
+        """The curvature, in the metric, of a ball of about the set's size and depth."""
+
+    def reach(self, point: Lifted, direction: Lifted, limit: float, rounding: Array | None = None) -> Array:
+        """The largest feasible multiple of `direction`, up to `limit`."""
+        return boundary_step(
+            lambda amount: self.excess(point.moved(amount, direction)),
+            self.excess(point),
+            self.normal(point) @ direction.vector,
+            2 * self.rounding(point) if rounding is None else rounding,
+            limit,
+        )
+
+    def from_center_to_boundary(self, direction: Array, limit: float) -> Array:
+        """The last point of the set on the ray from the centre along `direction`."""
+        center = self.lift(-self.from_center(jnp.zeros_like(direction)))
+        amount = self.reach(center, Lifted(direction, (), self.image(Rows(direction))), limit)
+        return center.vector + amount * direction
+
+    def pull_inside(self, x: Array) -> Array:
+        return jnp.where(
+            self.excess_at(x) <= 0,
+            x,
+            self.from_center_to_boundary((1 - 2 * eps(x)) * self.from_center(x), 1.0),
+        )
+
+    def restrict(self, point: Lifted, block: Lifted, gram: Array) -> "NewtonSlice":
+        return NewtonSlice(self, point._replace(objective_image=()), block._replace(objective_image=()), gram)
+
+    def guides(self, point: Lifted, gradient: Gradient) -> Array:
+        return self.residual(point, gradient)[None]
+
+    def retreats(self, point: Lifted) -> Array:
+        return jnp.stack([self.from_center(point.vector), self.normal(point)])
+
+
+class _Descent(NamedTuple):
+    step: Array
+    point: Lifted
+    damping: Array
+    done: Array
+    iterations: Array
+
+
+class NewtonSlice(eqx.Module):
+    """Each Newton step solves over the ellipsoid that osculates the set, and stops at the true boundary.
+
+    So every iterate is feasible and none is worse than the last. Where the boundary comes early,
+    the curvature that the ellipsoid missed is added to the next one as damping.
+    """
+
+    geometry: CurvedGeometry
+    point: Lifted
+    block: Lifted
+    gram: Array
+
+    def _osculating(self, point: Lifted, damping: Array) -> QuadraticSlice:
+        bend = self.geometry.bend(point, self.block, self.gram)
+        bend = jnp.where(jnp.isfinite(bend), bend, 0) + damping * self.gram
+        normal = inner(self.block.vector, self.geometry.normal(point))
+        return QuadraticSlice(bend, normal, jnp.maximum(-self.geometry.excess(point), 0))
+
+    @property
+    def _least_damping(self) -> Array:
+        return eps(self.gram) * self.geometry.typical_bend()
+
+    def estimate_gap(self, slopes: Array) -> Array:
+        return self._osculating(self.point, self._least_damping).estimate_gap(slopes)
+
+    def within(self, coordinates: Array) -> "NewtonSlice":
+        gram = coordinates @ self.gram @ coordinates.T
+        return NewtonSlice(self.geometry, self.point, self.block.combined(coordinates), gram)
+
+    def vertex(self, slopes: Array) -> Array:
+        slopes = divide(slopes, norm(slopes))
+        return self._descend(
+            slopes, jnp.zeros_like(self.gram), lambda model, local: model.vertex(local), exact=True
+        )
+
+    def minimize(self, slopes: Array, hessian: Array) -> Array:
+        return self._descend(
+            slopes, hessian, lambda model, local: model.minimize(local, hessian), exact=False
+        )
+
+    def _descend(
+        self, slopes: Array, hessian: Array, solve: Callable[[QuadraticSlice, Array], Array], exact: bool
+    ) -> Array:
+        geometry, unit_roundoff = self.geometry, eps(slopes)
+
+        def iterate(state: _Descent) -> _Descent:
+            model = self._osculating(state.point, state.damping)
+            local = slopes + hessian @ state.step
+            change = solve(model, local)
+            direction = self.block.combined(change)
+            predicted = -(local @ change + change @ hessian @ change / 2)
+            multiplier = divide(norm(local + hessian @ change), norm(model.normal + model.gram @ change))
+            noise = multiplier * geometry.rounding(state.point)
+
+            amount = geometry.reach(state.point, direction, jnp.inf if exact else 1.0)
+            amount = jnp.where(predicted > (0 if exact else -noise), amount, 0)
+            moved = state.point.moved(amount, direction)
+            step = state.step + amount * change
+
+            rise = geometry.excess(moved) - geometry.excess(state.point)
+            surprise = rise - amount * (model.normal @ change + amount * (change @ model.gram @ change) / 2)
+            missed = divide(2 * surprise, amount**2 * (change @ self.gram @ change))
+            more = jnp.where(amount > 0, state.damping + jnp.maximum(missed, 0), 100 * state.damping)
+            damping = jnp.maximum(jnp.where(amount < 0.5, more, state.damping / 10), self._least_damping)
+
+            achieved = -(slopes @ step + step @ hessian @ step / 2)
+            done = ~(predicted > noise + unit_roundoff * achieved) | ~jnp.isfinite(amount)
+            if not exact:
+                accurate = (amount > 0.8) & (multiplier * jnp.abs(surprise) <= predicted / 4)
+                done |= accurate | (predicted <= achieved / 20)
+            return _Descent(step, moved, damping, done, state.iterations + 1)
+
+        limit = _MAX_ORACLE_STEPS if exact else _MAX_MODEL_STEPS
+        first = _Descent(
+            jnp.zeros_like(slopes), self.point, self._least_damping, jnp.bool(False), jnp.int32(0)
+        )
+        return jax.lax.while_loop(lambda state: ~state.done & (state.iterations < limit), iterate, first).step

@@ -1,0 +1,229 @@
+"""The iteration's view of a feasible set."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.arrays import divide, eps
+from ..linalg.lifted import Lifted
+from ..linalg.products import times_transpose
+from ..linalg.rows import Rows
+
+
+class Gradient(NamedTuple):
+    """∇f, with the objective's partials for a set that was made from that objective."""
+
+    vector: Array
+    partials: Any = None
+
+
+class Request(NamedTuple):
+    """How hard an iterative certificate should work."""
+
+    tolerance: Array
+    final: Array
+    """Whether a tight bound is wanted even if it exceeds the tolerance."""
+
+    def is_answered(self, lower: Array, upper: Array) -> Array:
+        tight = upper - lower <= 0.01 * jnp.maximum(lower, self.tolerance)
+        return (upper <= self.tolerance) | tight | ((lower > self.tolerance) & ~self.final)
+
+
+class Slice(Protocol):
+    """A set restricted to a section. Steps z are coefficients of the section's rows."""
+
+    def vertex(self, slopes: Array) -> Array:
+        """The feasible step that minimises slopes·z."""
+
+    def minimize(self, slopes: Array, hessian: Array) -> Array:
+        """A feasible step that minimises slopes·z + ½zᵀ·hessian·z, exactly or nearly."""
+
+    def estimate_gap(self, slopes: Array) -> Array:
+        """A cheap estimate of the section's Frank-Wolfe gap."""
+
+    def within(self, coordinates: Array) -> "Slice":
+        """The slice along the rows `coordinates @ rows`."""
+
+
+class Geometry(eqx.Module):
+    """A compact convex set on flat vectors of one dtype, with a metric in which to orthonormalise."""
+
+    def linked(self, objective: Any) -> Self:
+        """The geometry, given access to data that it shares with the objective."""
+        return self
+
+    def prepared(self, start: Array, for_vertices: bool) -> Self:
+        """The geometry after its one-off work. `for_vertices` announces calls of `vertex`."""
+        return self
+
+    def is_valid(self) -> Array:
+        return jnp.bool(True)
+
+    @property
+    def gains_from_sketch(self) -> bool:
+        """Whether starting a cache with a range sketch usually repays its cost."""
+        return False
+
+    def image(self, rows: Rows) -> Any:
+        return ()
+
+    def point_image(self, x: Array) -> Any:
+        return self.image(Rows(x))
+
+    def overlap(self, rows: Array, block: Lifted) -> Array:
+        """The inner products of `rows`, whose images are not known yet, with a lifted block."""
+        return times_transpose(rows, block.vector)
+
+    def inner(self, left: Lifted, right: Lifted) -> Array:
+        return self.overlap(left.vector, right)
+
+    def precondition(self, rows: Array) -> Array:
+        """The inverse of the metric applied to `rows`, or a cheap stand-in."""
+        return rows
+
+    def interior_point(self) -> Array | None:
+        """A point inside the set; None stands for the origin."""
+        return None
+
+    def from_center(self, x: Array) -> Array:
+        center = self.interior_point()
+        return x if center is None else x - center
+
+    def settle(self, x: Array, lift: Callable[[Array], Lifted]) -> tuple[Lifted, Array]:
+        """`x` pulled inside and lifted, and whether it was inside already, up to rounding."""
+        return lift(self.pull_inside(x)), self.admits(x)
+
+    def contains_surely(self, x: Array) -> Array:
+        """Whether x would be inside in exact arithmetic too, as far as can be told."""
+        return self.contains(x)
+
+    def fingerprint(self, point: Lifted) -> Array:
+        """A number that changes with the set's parameters."""
+        return jnp.zeros((), point.vector.dtype)
+
+    def radial_work(self, point: Lifted, gradient: Gradient) -> Array:
+        """|g·(x − centre)|, the size of the terms that cancel in the gap."""
+        return jnp.abs(gradient.vector @ self.from_center(point.vector))
+
+    def multiplier(self, point: Lifted, gradient: Gradient, scale: Array) -> Array:
+        """The Lagrange multiplier, for an objective that varies by about `scale`."""
+        return jnp.zeros((), point.vector.dtype)
+
+    def feasible_share(self, point: Lifted, direction: Lifted) -> Array:
+        """The share of a step that stays inside. It is below 1 only through a small solve's error."""
+        return jnp.ones((), point.vector.dtype)
+
+    @abc.abstractmethod
+    def contains(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def admits(self, x: Array) -> Array:
+        """Whether x may serve as a start: a little more lenient than `contains`."""
+
+    @abc.abstractmethod
+    def pull_inside(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def restrict(self, point: Lifted, block: Lifted, gram: Array) -> Slice:
+        """The slice through `point` along `block`, whose inner products are `gram`."""
+
+    @abc.abstractmethod
+    def vertex(self, point: Lifted, gradient: Gradient, warm_start: Array) -> Array:
+        """The full oracle."""
+
+    def certificate(self, point: Lifted, gradient: Gradient, request: Request) -> Array:
+        """An upper bound on the full Frank-Wolfe gap, or infinity."""
+        vertex = self.vertex(point, gradient, point.vector)
+        rounding = 4 * eps(vertex) * jnp.abs(gradient.vector) @ (jnp.abs(point.vector) + jnp.abs(vertex))
+        return jnp.maximum(gradient.vector @ (point.vector - vertex), 0) + rounding
+
+    @abc.abstractmethod
+    def guides(self, point: Lifted, gradient: Gradient) -> Array:
+        """A few rows along which progress is likely, the most promising first."""
+
+    def residual(self, point: Lifted, gradient: Gradient) -> Array:
+        """The gradient of the Lagrangian, as far as it is known."""
+        return gradient.vector
+
+    def retreats(self, point: Lifted) -> Array:
+        """Rows that lead into the set, without which a section through a boundary point is thin."""
+        return self.from_center(point.vector)[None]
+
+
+class SmoothGeometry(Geometry):
+    """The set where a smooth convex function, the excess, is not positive."""
+
+    @abc.abstractmethod
+    def excess(self, point: Lifted) -> Array: ...
+
+    @abc.abstractmethod
+    def normal(self, point: Lifted) -> Array:
+        """The gradient of the excess."""
+
+    @abc.abstractmethod
+    def rounding(self, point: Lifted) -> Array:
+        """The size of the rounding error in `excess`."""
+
+    @abc.abstractmethod
+    def depth(self) -> Array:
+        """Minus the excess at the interior point."""
+
+    def prepared_for_membership(self, like: Array) -> "SmoothGeometry":
+        """The geometry after as much of its one-off work as `contains` needs."""
+        return self
+
+    def lift(self, x: Array) -> Lifted:
+        return Lifted(x, (), self.point_image(x))
+
+    def excess_at(self, x: Array) -> Array:
+        """The excess from scratch, differentiable in x and in the set's parameters."""
+        return self.excess(self.lift(x))
+
+    def contains(self, x: Array) -> Array:
+        point = self.lift(x)
+        excess = self.excess(point)
+        return jnp.isfinite(excess) & (excess <= 8 * self.rounding(point))
+
+    def contains_surely(self, x: Array) -> Array:
+        point = self.lift(x)
+        return self.excess(point) <= -self.rounding(point)
+
+    def admits(self, x: Array) -> Array:
+        return self.admits_point(self.lift(x))
+
+    def admits_point(self, point: Lifted) -> Array:
+        # The second term admits a float32 boundary point in a float64 solve.
+        excess = self.excess(point)
+        return jnp.isfinite(excess) & (excess <= 32 * self.rounding(point) + 1e-6 * self.depth())
+
+    def fingerprint(self, point: Lifted) -> Array:
+        return jnp.abs(self.excess(point)) + self.depth()
+
+    def radial_slopes(self, point: Lifted, gradient: Gradient) -> tuple[Array, Array]:
+        """The slopes of the objective and of the excess along x − centre."""
+        outward = self.from_center(point.vector)
+        return gradient.vector @ outward, self.normal(point) @ outward
+
+    def radial_work(self, point: Lifted, gradient: Gradient) -> Array:
+        return jnp.abs(self.radial_slopes(point, gradient)[0])
+
+    def radial_multiplier(self, point: Lifted, gradient: Gradient) -> Array:
+        """The ν ≥ 0 that makes g + ν·normal orthogonal to x − centre."""
+        objective_slope, excess_slope = self.radial_slopes(point, gradient)
+        return jnp.where(excess_slope > 0, jnp.maximum(divide(-objective_slope, excess_slope), 0), 0)
+
+    def multiplier(self, point: Lifted, gradient: Gradient, scale: Array) -> Array:
+        # Of the multiplier and the slack, the relatively smaller one is the one that tends to zero.
+        estimate, slack = self.radial_multiplier(point, gradient), -self.excess(point)
+        binds = (estimate * self.depth() >= scale * (slack / self.depth())) | (
+            slack <= 32 * self.rounding(point)
+        )
+        return jnp.where(binds, estimate, 0)
+
+    def residual(self, point: Lifted, gradient: Gradient) -> Array:
+        """g + ν·normal, which vanishes at the optimum."""
+        return gradient.vector + self.radial_multiplier(point, gradient) * self.normal(point)

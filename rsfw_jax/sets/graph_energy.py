@@ -1,0 +1,84 @@
+"""The paper's constraint for graph semi-supervised learning."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg import checks
+from ..linalg.arrays import cast
+from ..linalg.conversion import as_operator
+from ..linalg.layout import Layout
+from ..linalg.lifted import Lifted
+from ..linalg.operators import Operator
+from ..linalg.products import times_transpose
+from ..linalg.rows import Rows
+from .smooth_set import SmoothSet
+from .sublevel import SublevelGeometry
+
+
+class GraphEnergy(SmoothSet):
+    """C_G: the points with ½μ‖u‖² + ½γ·uᵀLu + ¼β₄·Σuᵢ⁴ ≤ τ.
+
+    `laplacian` L is symmetric positive semidefinite, usually a SciPy sparse matrix. `mu` μ must be
+    positive: the certificate rests on it. `gamma` is γ, `beta4` is β₄ and `level` is τ.
+    """
+
+    laplacian: Operator
+    mu: Array
+    gamma: Array
+    beta4: Array
+    level: Array
+
+    def __init__(self, laplacian: Any, mu: Any, gamma: Any, beta4: Any, level: Any) -> None:
+        self.laplacian = as_operator(laplacian, "laplacian")
+        self.mu = checks.positive(mu, "mu")
+        self.gamma = checks.non_negative(gamma, "gamma")
+        self.beta4 = checks.non_negative(beta4, "beta4")
+        self.level = checks.positive(level, "level")
+
+    def _geometry(self, layout: Layout) -> "GraphGeometry":
+        level, mu, gamma, beta4 = cast((self.level, self.mu, self.gamma, self.beta4), layout.dtype)
+        return GraphGeometry(level, self.laplacian.conform(layout.flat, "laplacian"), mu, gamma, beta4)
+
+
+class GraphGeometry(SublevelGeometry):
+    """The metric is the quadratic part M = μI + γL, so a section's Gram matrix compresses it once."""
+
+    laplacian: Operator
+    mu: Array
+    gamma: Array
+    beta4: Array
+
+    def is_valid(self) -> Array:
+        signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)
+        return signs & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
+
+    def strong_convexity(self) -> Array:
+        return self.mu
+
+    def depth(self) -> Array:
+        return self.level
+
+    def typical_bend(self) -> Array:
+        return jnp.ones_like(self.level)
+
+    def image(self, rows: Rows) -> Array:
+        return self.mu * rows.dense + self.gamma * self.laplacian.apply(rows)
+
+    def overlap(self, rows: Array, block: Lifted) -> Array:
+        return times_transpose(rows, block.set_image)
+
+    def excess(self, point: Lifted) -> Array:
+        u = point.vector
+        return jnp.sum(u * (point.set_image / 2 + self.beta4 / 4 * u**3)) - self.level
+
+    def normal(self, point: Lifted) -> Array:
+        return point.set_image + self.beta4 * point.vector**3
+
+    def hessian_at(self, x: Array) -> Callable[[Array], Array]:
+        return lambda vector: self.image(Rows(vector)) + 3 * self.beta4 * x**2 * vector
+
+    def bend(self, point: Lifted, block: Lifted, gram: Array) -> Array:
+        return gram + times_transpose(3 * self.beta4 * point.vector**2 * block.vector, block.vector)

@@ -1,0 +1,176 @@
+"""The full oracle of a sublevel set: a search on the multiplier around damped Newton-CG.
+
+With t = 1/ν, the point y(t) that minimises t·g·y + h(y) moves outwards as t grows, and is the
+vertex when it reaches the boundary. Any t and y give a bound by weak duality, so an inexact search
+overstates the gap and never understates it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.arrays import divide, eps, norm
+from ..linalg.conjugate_gradients import conjugate_gradients
+
+_MAX_NEWTON_STEPS = 300
+_MAX_HALVINGS = 60
+_PATIENCE = 12
+
+
+class Smooth(Protocol):
+    """A set's excess and its derivatives."""
+
+    def excess_and_normal(self, x: Array) -> tuple[Array, Array]: ...
+
+    def hessian_at(self, x: Array) -> Callable[[Array], Array]: ...
+
+
+def newton_step(
+    h: Smooth, tilt: Array, y: Array, radius: Array, forcing: Array | float
+) -> tuple[Array, Array]:
+    """One damped Newton-CG step on tilt·y + excess(y). Returns the new y and the squared decrement.
+
+    The Levenberg term keeps the step within `radius` where the Hessian is singular, and fades with
+    the residual.
+    """
+    residual, hessian_times = tilt + h.excess_and_normal(y)[1], h.hessian_at(y)
+    damping = norm(residual) / radius
+
+    def apply(vector: Array) -> Array:
+        return jnp.nan_to_num(hessian_times(vector), nan=0, posinf=0, neginf=0) + damping * vector
+
+    state, length = conjugate_gradients(
+        apply, -residual, lambda state: norm(state.residual) <= forcing, limit=min(50 + 10 * len(y), 2000)
+    )
+    direction = jnp.where(state.energy > 0, length * state.solution, -divide(residual, damping))
+    decrement = -residual @ direction
+
+    # Slopes stay accurate where differences of values have long been lost to rounding.
+    def overshoots(amount: Array) -> Array:
+        value, normal = h.excess_and_normal(y + amount * direction)
+        fine = jnp.isfinite(value) & ((tilt + normal) @ direction <= decrement / 2)
+        return ~fine & (amount > 0.5**_MAX_HALVINGS) & (decrement > 0)
+
+    amount = jax.lax.while_loop(overshoots, lambda amount: amount / 2, jnp.ones_like(decrement))
+    return y + amount * direction, decrement
+
+
+def interior_point(h: Smooth, start: Array) -> Array:
+    """A point near the minimum of the excess."""
+    origin = jnp.zeros_like(start)
+    (at_origin, normal), (at_start, _) = h.excess_and_normal(origin), h.excess_and_normal(start)
+    origin_will_do = (at_origin < 0) & jnp.all(normal == 0)
+    first = jnp.where((at_origin <= at_start) | ~jnp.isfinite(at_start) | origin_will_do, origin, start)
+
+    def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        y, radius, _, count = state
+        moved, decrement = newton_step(h, origin, y, radius, 0.01)
+        value, travelled = h.excess_and_normal(moved)[0], norm(moved - y)
+        hindered = travelled > radius / 4
+        done = ~(decrement > jnp.where(value < 0, 0.1, eps(y)) * jnp.abs(value)) & ~hindered
+        return moved, jnp.where(hindered, 100 * radius, radius), done, count + 1
+
+    radius = 100 * jnp.maximum(norm(start), 1)
+    state = (first, radius, origin_will_do, jnp.int32(0))
+    return jax.lax.while_loop(lambda state: ~state[2] & (state[3] < 100), iterate, state)[0]
+
+
+class Search(NamedTuple):
+    y: Array
+    t: Array
+    t_inside: Array
+    t_outside: Array
+    previous_t: Array
+    previous_excess: Array
+    lower: Array
+    """The best value of −g·(y − centre) at a feasible point."""
+    upper: Array
+    """The best bound on it."""
+    forcing: Array
+    steps: Array
+    last_gain: Array
+
+
+def search_multiplier(
+    h: Smooth,
+    g: Array,
+    center: Array,
+    warm_start: Array,
+    on_ray: Array,
+    strong_convexity: Array | None,
+    is_enough: Callable[[Array, Array], Array],
+) -> Search:
+    """Bracket the support max −g·(y − centre), for a unit vector g, until `is_enough(lower, upper)`.
+
+    `on_ray` is the boundary point in the direction −g from the centre. The search starts from
+    whichever of it and `warm_start` is lower.
+    """
+    depth, unit_roundoff = -h.excess_and_normal(center)[0], eps(g)
+    y = jnp.where(g @ warm_start < g @ on_ray, warm_start, on_ray)
+    support = -g @ (y - center)
+
+    def iterate(state: Search) -> Search:
+        t = state.t
+        reach = norm(state.y - center) + norm(on_ray - center)
+        y, decrement = newton_step(h, t * g, state.y, 1e3 * reach, state.forcing)
+        value, normal = h.excess_and_normal(y)
+        residual, outward = t * g + normal, y - center
+        support = -jnp.sum(g * outward)
+
+        if strong_convexity is None:
+            # Convexity bounds the remainder by residual·(y − vertex). Once Newton's method has settled,
+            # the vertex is far nearer to y than the centre is.
+            settled = decrement <= 1e-3 * depth
+            remainder = jnp.where(
+                settled, norm(residual * outward) + norm(residual) * norm(y - state.y), jnp.inf
+            )
+        else:
+            remainder = norm(residual) ** 2 / (2 * strong_convexity)
+        rounding = (
+            8 * unit_roundoff * (jnp.abs(g) @ jnp.abs(outward) + (depth + jnp.abs(normal) @ jnp.abs(y)) / t)
+        )
+        upper = jnp.fmin(state.upper, support + (remainder - value) / t + rounding)
+        lower = jnp.fmax(state.lower, support * depth / (depth + jnp.maximum(value, 0)))
+
+        # The excess along y(t) is linear in t² for an ellipsoid, so that is where the secant runs.
+        trusted = (decrement <= 0.1 * depth) & (jnp.sqrt(decrement * depth) * state.forcing <= jnp.abs(value))
+        trusted &= decrement <= jnp.abs(value)
+        t_inside = jnp.where(trusted & (value < 0), t, state.t_inside)
+        t_outside = jnp.where(trusted & (value > 0), t, state.t_outside)
+        rate = divide(value - state.previous_excess, 1 - (state.previous_t / t) ** 2)
+        rate = jnp.where(rate > 0, rate, normal @ outward / 2)
+        proposal = t * jnp.sqrt(jnp.clip(1 - divide(value, rate), 1e-3, 1e3))
+        bracketed = (t_inside < proposal) & (proposal < t_outside)
+        # A bracket drawn from inexact solves can be wrong, so it steers only large moves.
+        steer = ~bracketed & (t_inside > 0) & (t_outside > 1.1 * t_inside) & jnp.isfinite(t_outside)
+        proposal = jnp.where(steer, jnp.sqrt(t_inside) * jnp.sqrt(t_outside), proposal)
+
+        gained = upper - lower < 0.9 * (state.upper - state.lower)
+        at_rounding_level = decrement <= 1e3 * unit_roundoff * depth
+        return Search(
+            y=y,
+            t=jnp.where(trusted, proposal, t),
+            t_inside=t_inside,
+            t_outside=t_outside,
+            previous_t=jnp.where(trusted, t, state.previous_t),
+            previous_excess=jnp.where(trusted, value, state.previous_excess),
+            lower=lower,
+            upper=upper,
+            forcing=jnp.clip(jnp.sqrt(decrement / depth), 1e-3, 0.03),
+            steps=state.steps + 1,
+            last_gain=jnp.where(gained | ~at_rounding_level, state.steps, state.last_gain),
+        )
+
+    def unfinished(state: Search) -> Array:
+        patient = (state.steps < _MAX_NEWTON_STEPS) & (state.steps - state.last_gain < _PATIENCE)
+        return patient & jnp.isfinite(state.t) & (state.t > 0) & ~is_enough(state.lower, state.upper)
+
+    zero, count = jnp.zeros_like(depth), jnp.int32(0)
+    t = divide(h.excess_and_normal(y)[1] @ (y - center), support)
+    start = Search(
+        y, t, zero, zero + jnp.inf, zero, -depth, support, zero + jnp.inf, zero + 0.03, count, count
+    )
+    return jax.lax.while_loop(unfinished, iterate, start)

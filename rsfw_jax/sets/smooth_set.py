@@ -1,0 +1,95 @@
+"""The public oracles of the built-in sets, all answered by their geometries."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg import checks
+from ..linalg.arrays import exact_arithmetic, unit
+from ..linalg.layout import Layout, flatten
+from ..linalg.lifted import Lifted
+from ..linalg.orthonormal import orthonormal_rows
+from ..linalg.rows import Rows
+from .base import ConvexSet
+from .geometry import Gradient, SmoothGeometry
+
+INVALID_SET_MESSAGE = (
+    "The set is not a bounded convex body: a metric must be symmetric and positive definite in this "
+    "dtype, a radius positive, a sublevel set bounded with points strictly inside, and an rkhs_ball "
+    "passed through jit must come from the objective it is solved with."
+)
+
+
+class SmoothSet(ConvexSet):
+    """A built-in set. Its methods take arrays or pytrees, and return the same structure."""
+
+    @abc.abstractmethod
+    def _geometry(self, layout: Layout) -> SmoothGeometry: ...
+
+    def contains(self, x: Any) -> Array:
+        vector, layout = flatten(x, "x")
+        return _contains(self._geometry(layout), vector)
+
+    def lmo(self, g: Any) -> Any:
+        vector, layout = flatten(g, "g")
+        return self._answer(_lmo, layout, vector)
+
+    def section_lmo(self, x: Any, g: Any, rows: Any) -> Any:
+        vector, layout = flatten(x, "x")
+        block = checks.real_array(rows, "rows", 2).astype(layout.dtype)
+        checks.same_size("a row of rows", block.shape[1], layout.size)
+        return self._answer(_section_lmo, layout, vector, layout.flatten(g, "g"), block)
+
+    def pull_inside(self, x: Any) -> Any:
+        vector, layout = flatten(x, "x")
+        return self._answer(_pull_inside, layout, vector)
+
+    def _answer(self, oracle: Callable[..., Any], layout: Layout, *vectors: Array) -> Any:
+        """The oracle's point. A concrete fault raises; a traced one gives NaN."""
+        point, set_is_valid, input_is_valid = _run(oracle, self._geometry(layout), *vectors)
+        for holds, message in (
+            (set_is_valid, INVALID_SET_MESSAGE),
+            (input_is_valid, "The input must be finite, and a section's x inside the set (see pull_inside)."),
+        ):
+            known = checks.concrete(holds)
+            if known is not None and not known:
+                raise ValueError(message)
+        return layout.unflatten(point)
+
+
+@eqx.filter_jit
+@exact_arithmetic
+def _contains(geometry: SmoothGeometry, x: Array) -> Array:
+    return geometry.prepared_for_membership(x).contains(x)
+
+
+@eqx.filter_jit
+@exact_arithmetic
+def _run(oracle: Callable[..., Any], geometry: SmoothGeometry, *vectors: Array) -> tuple[Array, Array, Array]:
+    geometry = geometry.prepared(vectors[0], for_vertices=oracle is _lmo)
+    point, accepted = oracle(geometry, *vectors)
+    for vector in vectors:
+        accepted &= jnp.all(jnp.isfinite(vector))
+    valid = geometry.is_valid() & (jnp.all(jnp.isfinite(point)) | ~accepted)
+    return jnp.where(valid & accepted, point, jnp.nan), valid, accepted
+
+
+def _lmo(geometry: SmoothGeometry, g: Array) -> tuple[Array, bool]:
+    center = -geometry.from_center(jnp.zeros_like(g))
+    return geometry.vertex(geometry.lift(center), Gradient(g), center), True
+
+
+def _section_lmo(geometry: SmoothGeometry, x: Array, g: Array, rows: Array) -> tuple[Array, Array]:
+    point, rows = geometry.lift(x), orthonormal_rows(rows)
+    block = Lifted(rows, (), geometry.image(Rows(rows)))
+    section = geometry.restrict(point, block, geometry.inner(block, block))
+    direction = block.combined(section.vertex(rows @ unit(g)))
+    return x + geometry.feasible_share(point, direction) * direction.vector, geometry.admits_point(point)
+
+
+def _pull_inside(geometry: SmoothGeometry, x: Array) -> tuple[Array, bool]:
+    return geometry.pull_inside(x), True

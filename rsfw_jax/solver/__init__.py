@@ -1,0 +1,1 @@
+"""The iteration, and the entry points that drive it."""

@@ -1,0 +1,118 @@
+"""Why a run stopped."""
+
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..linalg import checks
+from ..sets.smooth_set import INVALID_SET_MESSAGE
+
+# A status's code is its position here. Checkpoints store codes, so new entries go at the end.
+_MESSAGES = {
+    "SUCCESS": "The certified gap is within the tolerance.",
+    "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or continue from state.",
+    "PRECISION_LIMIT": (
+        "Rounding hides any further progress, and the gap is still above the tolerance. "
+        "Loosen rtol, set atol, or solve in float64."
+    ),
+    "STALLED": (
+        "The steps stopped making progress while the gap was still large. Check that the objective is smooth "
+        "and convex and that the set has no corners; try Guided() sections or float64; set atol if f(x0) is "
+        "already optimal and near zero."
+    ),
+    "UNCERTIFIED": (
+        "No bound on the gap could be had. Check that the set is bounded and its metric positive definite, "
+        "or solve in float64."
+    ),
+    "NONFINITE": (
+        "The objective, its gradient or a step became NaN or infinite; x is the last good iterate. "
+        "Check the data, that the objective is smooth on the whole set, and that the set is bounded."
+    ),
+    "INFEASIBLE_START": "x0 is outside the set or not finite. Start from constraint.pull_inside(x0).",
+    "INVALID_SET": INVALID_SET_MESSAGE,
+    "INVALID_SETTING": (
+        "A setting is out of range: rtol, atol, max_steps, l2 and ridge must not be negative, a step rule's "
+        "constants must be in their ranges, indices inside the variable, and a Quadratic's hessian symmetric."
+    ),
+    "STATE_MISMATCH": "The state comes from another problem. To warm-start this one, pass x0=solution.x and no state.",
+}
+
+
+@jax.tree_util.register_pytree_node_class
+class Status:
+    """The reason a run stopped. It prints as a sentence with a remedy.
+
+    Compare it with the constants, as in `solution.status == Status.MAX_STEPS`, also under `jit`. For
+    a sweep the comparison has one entry per lane, and `status[i]` is the status of lane i.
+    """
+
+    SUCCESS: ClassVar["Status"]
+    MAX_STEPS: ClassVar["Status"]
+    PRECISION_LIMIT: ClassVar["Status"]
+    STALLED: ClassVar["Status"]
+    UNCERTIFIED: ClassVar["Status"]
+    NONFINITE: ClassVar["Status"]
+    INFEASIBLE_START: ClassVar["Status"]
+    INVALID_SET: ClassVar["Status"]
+    INVALID_SETTING: ClassVar["Status"]
+    STATE_MISMATCH: ClassVar["Status"]
+
+    def __init__(self, code: Any) -> None:
+        self.code = code
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.code,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "Status":
+        return cls(*leaves)
+
+    def __eq__(self, other: object) -> Array:  # type: ignore[override]
+        return self.code == other.code if isinstance(other, Status) else NotImplemented
+
+    def __ne__(self, other: object) -> Array:  # type: ignore[override]
+        return self.code != other.code if isinstance(other, Status) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(int(self.code))
+
+    def __getitem__(self, lane: Any) -> "Status":
+        return Status(self.code[lane])
+
+    def __iter__(self) -> Any:
+        return (Status(code) for code in self.code)
+
+    @property
+    def name(self) -> Any:
+        """The constant's name, or a list of names for several lanes."""
+        return np.array(list(_MESSAGES))[np.asarray(self.code)].tolist()
+
+    def _known_codes(self) -> np.ndarray | None:
+        return (
+            checks.concrete(self.code) if isinstance(self.code, jax.Array | np.ndarray | np.generic) else None
+        )
+
+    def __repr__(self) -> str:
+        return f"Status({self.code if self._known_codes() is None else self.name})"
+
+    def __str__(self) -> str:
+        codes, messages = self._known_codes(), list(_MESSAGES.values())
+        if codes is None:
+            return repr(self)
+        if codes.ndim == 0:
+            return messages[codes]
+        found = zip(*np.unique(codes, return_counts=True), strict=True)
+        return "\n".join(f"{count} of {codes.size} lanes: {messages[code]}" for code, count in found)
+
+
+for _code, _name in enumerate(_MESSAGES):
+    setattr(Status, _name, Status(np.int32(_code)))
+
+
+def raise_on_bad_input(status: Status) -> None:
+    """Turn a concrete status that blames the input, in every lane, into an error."""
+    codes = status._known_codes()
+    if codes is not None and codes.size and np.all(codes >= Status.INFEASIBLE_START.code):
+        raise ValueError(str(Status(codes.flat[0])))

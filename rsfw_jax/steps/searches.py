@@ -1,0 +1,125 @@
+"""Step sizes found by searching along the segment.
+
+Both searches lean on slopes. A gap of 1e-4 can correspond to a decrease of 1e-9, which float32
+values cannot show and float32 slopes can.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.arrays import divide, eps, norm, select
+from ..sections.section import Move, Section
+from .base import Rule, frank_wolfe_segment, quadratic_size
+from .segment import Probe, Segment
+
+_MAX_TRIALS = 60
+
+
+class _Bracket(NamedTuple):
+    best: Probe
+    trial: Array
+    low: Array
+    low_slope: Array
+    high: Array
+    high_slope: Array
+    last_was_low: Array
+    trials: Array
+    done: Array
+
+
+def exact_tolerance(like: Array) -> float:
+    """The share of the first slope that may remain: the decrease is then right to rounding."""
+    return eps(like) ** 0.5
+
+
+def line_search(segment: Segment, tolerance: Array | float) -> Probe:
+    """A step in [0, 1] that does not raise f, at which the slope is at most `tolerance` of the first.
+
+    An infinite value is stepped back from. A NaN is returned, so that the run can report it.
+    """
+    gap, rounding = segment.gap, segment._position.value_rounding
+    clearly_higher = segment.value + rounding / eps(gap) ** 0.5
+
+    def iterate(state: _Bracket) -> _Bracket:
+        probe = segment._probe(state.trial)
+        size, value, slope = probe.size, probe.evaluation.value, probe.slope
+        # For a convex f a falling slope proves a decrease, and a rising one bounds the increase.
+        falling = (slope <= 0) & (value <= clearly_higher)
+        no_higher = (
+            falling | (value <= segment.value) | ((size * slope <= rounding) & (value <= clearly_higher))
+        )
+        found = no_higher & ((jnp.abs(slope) <= tolerance * gap) | (falling & (size == 1)))
+        broken = jnp.isnan(value) | (value == -jnp.inf)
+        # With no slope to follow, only negative curvature can help, and the value must show it.
+        take = jnp.where(gap > 0, found | falling, value < segment.value - rounding) | broken
+
+        low, low_slope = select(falling, (size, slope), (state.low, state.low_slope))
+        high, high_slope = select(falling, (state.high, state.high_slope), (size, slope))
+        secant = low + (high - low) * divide(low_slope, low_slope - high_slope)
+        middle = jnp.where(
+            low == 0, high / 8, jnp.where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
+        )
+        one_sided = (falling == state.last_was_low) & (state.trials % 2 == 0) & (state.trials > 0)
+        trial = jnp.where((low < secant) & (secant < high) & ~one_sided, secant, middle)
+        done = (
+            found
+            | broken
+            | ~(gap > 0)
+            | (high - low <= tolerance * high)
+            | (high * gap <= eps(gap) * rounding * eps(gap))
+        )
+        return _Bracket(
+            select(take, probe, state.best),
+            trial,
+            low,
+            low_slope,
+            high,
+            high_slope,
+            falling,
+            state.trials + 1,
+            done,
+        )
+
+    one, no = jnp.ones_like(gap), jnp.bool(False)
+    start = _Bracket(segment._start(), one, 0 * one, -gap, one, gap, no, jnp.int32(0), no)
+    return jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), iterate, start).best
+
+
+class LineSearch(Rule):
+    """The exact minimum of f along the segment. The default for every family but `Guided`."""
+
+    def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:
+        segment = frank_wolfe_segment(section)
+        return segment._move(line_search(segment, exact_tolerance(segment.gap))), memory
+
+
+class Backtracking(Rule):
+    """The short step with an estimate of L that shrinks at each step and grows until f falls enough."""
+
+    def _start(self, dtype: Any) -> Array:
+        return jnp.zeros((), dtype)
+
+    def _move(self, section: Section, memory: Array) -> tuple[Move, Array]:
+        segment = frank_wolfe_segment(section)
+        gap, squared_length = segment.gap, norm(segment.direction) ** 2
+
+        def attempt(state: tuple[Probe, Array, Array, Array]) -> tuple[Probe, Array, Array, Array]:
+            best, curvature, _, trials = state
+            size = quadratic_size(gap, curvature)
+            probe = segment._probe(size)
+            enough = segment._decrease(probe) >= size * (gap - size * curvature / 2)
+            accepted = enough | jnp.isnan(probe.evaluation.value)
+            seen = divide(probe.slope + gap, size)
+            larger = jnp.clip(jnp.where(jnp.isnan(seen), jnp.inf, seen), 2 * curvature, 1e3 * curvature)
+            return select(accepted, probe, best), jnp.where(accepted, curvature, larger), accepted, trials + 1
+
+        start = (segment._start(), jnp.maximum(0.9 * memory * squared_length, gap), ~(gap > 0), jnp.int32(0))
+        probe, curvature, accepted, _ = jax.lax.while_loop(
+            lambda state: ~state[2] & (state[3] < _MAX_TRIALS), attempt, start
+        )
+        return segment._move(probe), jnp.where(
+            accepted & (gap > 0), divide(curvature, squared_length), memory
+        )
