@@ -23,6 +23,7 @@ from .solver.minimize import minimize
 from .solver.optimizer import optimizer
 from .solver.solution import Solution
 from .solver.status import Status
+from .solver.sweep import sweep
 from .steps.base import StepRule
 from .steps.corrective import Corrective
 from .steps.formulas import Directional, OpenLoop, SectionCurvature, ShortStep
@@ -66,5 +67,6 @@ __all__ = [
     "haar",
     "minimize",
     "optimizer",
+    "sweep",
     "theory",
 ]
