@@ -47,12 +47,17 @@ def divide(numerator: Array | float, denominator: Array, otherwise: Array | floa
 def norm(vectors: Array) -> Array:
     """Euclidean norm along the last axis, with squares that neither overflow nor underflow."""
     largest = jnp.max(jnp.abs(vectors), axis=-1, keepdims=True)
-    return largest[..., 0] * jnp.sqrt(jnp.sum(divide(vectors, largest) ** 2, axis=-1))
+    return largest[..., 0] * plain_norm(vectors * divide(1.0, largest))
+
+
+def plain_norm(vectors: Array) -> Array:
+    """The Euclidean norm along the last axis, for vectors of moderate size. It compiles faster."""
+    return jnp.sqrt(jnp.sum(vectors**2, axis=-1))
 
 
 def unit(vectors: Array) -> Array:
     """`vectors` scaled to length 1 along the last axis. A zero vector stays zero."""
-    return divide(vectors, norm(vectors)[..., None])
+    return vectors * divide(1.0, norm(vectors)[..., None])
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:

@@ -1,13 +1,11 @@
 """Control flow that stays cheap under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-
-from .arrays import select
 
 Tree = TypeVar("Tree")
 
@@ -23,6 +21,22 @@ def _lane_max_batched(_size: int, _batched: list[bool], value: Array) -> tuple[A
     return lane_max(jnp.max(value)), False
 
 
+@jax.custom_batching.custom_vmap
+def _in_lanes_that_asked(asked: Array, new: Any, old: Any) -> Any:
+    """Outside `vmap` the only lane did ask, and there is nothing to select."""
+    return new
+
+
+@_in_lanes_that_asked.def_vmap
+def _select_lanes(_size: int, batched: list[Any], asked: Array, new: Any, old: Any) -> tuple[Any, Any]:
+    def pick(new: Array, new_has_lanes: bool, old: Array, old_has_lanes: bool) -> Array:
+        axes = [0 if has_lanes else None for has_lanes in (batched[0], new_has_lanes, old_has_lanes)]
+        return (jax.vmap(jnp.where, axes) if 0 in axes else jnp.where)(asked, new, old)
+
+    has_lanes = jax.tree.map(lambda new, old: batched[0] or new or old, batched[1], batched[2])
+    return jax.tree.map(pick, new, batched[1], old, batched[2]), has_lanes
+
+
 def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`update(state)` if `condition`, else `state`, skipping the work unless some lane needs it.
 
@@ -30,5 +44,8 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     matrix among them, for every lane.
     """
     return jax.lax.cond(
-        lane_max(condition), lambda old: select(condition, update(old), old), lambda old: old, state
+        lane_max(condition),
+        lambda old: _in_lanes_that_asked(condition, update(old), old),
+        lambda old: old,
+        state,
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import divide, eps, norm, unit
+from .arrays import divide, eps, plain_norm
 from .orthonormal import whitener
 
 # Newton's method on the secular equation converges monotonically, and in practice within ten
@@ -37,23 +37,26 @@ class QuadraticSection(NamedTuple):
 
     def vertex(self, slopes: Array) -> Array:
         """The step that minimises slopes·z, or zero where the slopes vanish."""
-        downhill = -unit(self.whitener @ unit(slopes))
-        step = self.radius * downhill - self.position
-        return jnp.where(jnp.all(downhill == 0), 0, step) @ self.whitener
+        whitened = self.whitener @ slopes
+        whitened = whitened * divide(1.0, jnp.max(jnp.abs(whitened)))
+        length = plain_norm(whitened)
+        return (
+            jnp.where(length == 0, 0, -divide(self.radius, length) * whitened - self.position) @ self.whitener
+        )
 
     def gap(self, slopes: Array) -> Array:
         whitened = self.whitener @ slopes
-        return jnp.maximum(whitened @ self.position + self.radius * norm(whitened), 0)
+        return jnp.maximum(whitened @ self.position + plain_norm(self.radius * whitened), 0)
 
     def minimize(self, slopes: Array, hessian: Array) -> Array:
         """The step that minimises slopes·z + ½zᵀ·hessian·z: a trust-region problem."""
         radius = self.radius
         linear = self.whitener @ slopes
         quadratic = radius * (self.whitener @ hessian @ self.whitener.T)
-        scale = jnp.maximum(norm(linear), jnp.max(jnp.abs(quadratic)))
+        shrink = divide(1.0, jnp.max(jnp.maximum(jnp.abs(linear), jnp.abs(quadratic))))
         step = _unit_trust_region(
-            divide(linear, scale),
-            divide(quadratic, scale),
+            shrink * linear,
+            shrink * quadratic,
             divide(self.position, radius),
             divide(2 * self.slack, radius**2),
         )
@@ -62,10 +65,10 @@ class QuadraticSection(NamedTuple):
 
 def _unit_trust_region(linear: Array, quadratic: Array, position: Array, room: Array) -> Array:
     """Minimise linear·u + ½uᵀ·quadratic·u over ‖position + u‖ ≤ 1, where room = 1 − ‖position‖²."""
-    curvatures, axes = jnp.linalg.eigh(quadratic)
+    curvatures, axes = jnp.linalg.eigh(quadratic, symmetrize_input=False)
     linear, position = linear @ axes, position @ axes
     # Curvatures below the rounding of the largest carry no sign, so they count as slightly positive.
-    noise = eps(linear) * jnp.max(jnp.abs(curvatures))
+    noise = eps(linear) * jnp.maximum(-curvatures[0], curvatures[-1])
     floor = jnp.maximum(noise / 8, eps(linear) ** 2)
     concave = curvatures[0] < -16 * noise
     least_multiplier = jnp.where(concave, -curvatures[0], 0)
@@ -78,10 +81,9 @@ def _unit_trust_region(linear: Array, quadratic: Array, position: Array, room: A
 
     def newton(_: int, extra: Array) -> Array:
         step, excess = step_at(extra)
-        squares = (position + step) ** 2
-        length = jnp.sqrt(jnp.sum(squares))
-        rate = divide(jnp.sum(squares), jnp.sum(squares / (curvatures + extra)))
-        return jnp.maximum(extra + rate * excess / (length + 1), 0)
+        squared_length = jnp.maximum(1 + excess, 0)
+        rate = divide(squared_length, jnp.sum((position + step) ** 2 / (curvatures + extra)))
+        return jnp.maximum(extra + rate * excess / (jnp.sqrt(squared_length) + 1), 0)
 
     start = jnp.maximum(jnp.max(jnp.abs(curvatures * position - linear) - curvatures), 0)
     step, excess = step_at(jax.lax.fori_loop(0, _SECULAR_STEPS, newton, start))

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import divide, norm, unit
+from ..linalg.arrays import divide, plain_norm, unit
 from ..linalg.lanes import when
 from ..linalg.lifted import Lifted
-from ..linalg.orthonormal import independent_whitener, orthonormal_rows, whitener
+from ..linalg.orthonormal import independent_whitener, orthonormal_rows
 from ..linalg.products import times
 from ..linalg.rows import Rows
 from .problem import Problem
@@ -44,9 +44,8 @@ class Cache(NamedTuple):
     def starting_with(cls, problem: Problem, point: Lifted, sketch: Array | None, capacity: int) -> "Cache":
         """A cache that spans the iterate, seen from the set's centre, and the rows of `sketch`."""
         block = problem.outward(point).as_block()
-        block = block.scaled(divide(1.0, norm(block.vector[0])))
         if sketch is not None:
-            block = problem.lift(Rows(orthonormal_rows(jnp.concatenate([block.vector, sketch]))))
+            block = problem.lift(Rows(orthonormal_rows(unit(jnp.concatenate([block.vector, sketch])))))
         block = _normalised(problem, block)
         gram, hessian = problem.geometry.inner(block, block), problem.objective.curvature(point, block, block)
         return cls._padded(block, gram, finite_symmetric(hessian), capacity, point)
@@ -68,7 +67,7 @@ class Cache(NamedTuple):
         fresh = orthonormal_rows(candidates - times(coordinates, self.rows.vector))
         fresh = fresh - times(geometry.overlap(fresh, self.rows), self.rows.vector)
         # What a second projection removes almost wholly was rounding error inside the span.
-        fresh = jnp.where(norm(fresh)[:, None] > 0.01, fresh, 0)
+        fresh = jnp.where(plain_norm(fresh)[:, None] > 0.01, fresh, 0)
         block = _normalised(problem, problem.lift(Rows(fresh)))
 
         rows = jax.tree.map(
@@ -94,14 +93,12 @@ class Cache(NamedTuple):
 
     def compacted(self, problem: Problem, essential: Array, keep: int) -> "Cache":
         """`keep` rows that span the `essential` vectors and the directions of highest curvature."""
-        basis = whitener(self.gram)
-        curvature = basis @ self.hessian @ basis.T
-        curvature = divide(curvature, jnp.max(jnp.abs(curvature)))
-        empty = jnp.diagonal(self.gram) == 0
-        _, axes = jnp.linalg.eigh(curvature - jnp.diag(empty.astype(curvature.dtype)))
-        wanted = unit(problem.geometry.overlap(essential, self.rows) @ basis.T)
-        kept, _ = jnp.linalg.qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)
-        transform = kept.T @ basis
+        # Empty slots are given the lowest curvature of all, so that they never mix with rows that are flat.
+        empty = jnp.eye(len(self.gram), dtype=bool) & (self.gram == 0)
+        curvature = jnp.where(empty, -1, self.hessian * divide(1.0, jnp.max(jnp.abs(self.hessian))))
+        _, axes = jnp.linalg.eigh(curvature, symmetrize_input=False)
+        wanted = problem.geometry.overlap(essential, self.rows)
+        transform = jnp.linalg.qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)[0].T
         transform = independent_whitener(transform @ self.gram @ transform.T) @ transform
         gram, hessian = (transform @ matrix @ transform.T for matrix in (self.gram, self.hessian))
         return self._padded(self.rows.combined(transform), gram, hessian, len(self.gram), self.anchor)

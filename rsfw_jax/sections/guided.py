@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg import checks
+from ..linalg.arrays import unit
 from ..linalg.conversion import as_operator
 from ..linalg.lanes import when
 from ..linalg.layout import Layout
@@ -164,5 +165,5 @@ class _Uncached(_Steered):
             self._candidates(position, key),
             geometry.precondition(position.estimates),
         ]
-        section = SpannedSection.along(position, Rows(orthonormal_rows(jnp.concatenate(rows))))
+        section = SpannedSection.along(position, Rows(orthonormal_rows(unit(jnp.concatenate(rows)))))
         return dataclasses.replace(section, rows=None), memory

@@ -28,6 +28,8 @@ class Move(NamedTuple):
     point: Lifted
     evaluation: Evaluation
     size: Array
+    slope: Array
+    """The slope along the step at its end. It is finite only if the new point and gradient are."""
     section_gap: Array
     """The largest ⟨g, x − s⟩ over the feasible s tried: a lower bound on the full gap."""
     estimated_gap: Array

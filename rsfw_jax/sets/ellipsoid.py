@@ -9,7 +9,7 @@ from jax import Array
 
 from ..linalg import checks
 from ..linalg.arrays import cast, divide, eps, norm
-from ..linalg.conjugate_gradients import Progress, conjugate_gradients
+from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.conversion import as_operator
 from ..linalg.layout import Layout, flatten
 from ..linalg.lifted import Lifted

@@ -84,7 +84,7 @@ def _lmo(geometry: SmoothGeometry, g: Array) -> tuple[Array, bool]:
 
 
 def _section_lmo(geometry: SmoothGeometry, x: Array, g: Array, rows: Array) -> tuple[Array, Array]:
-    point, rows = geometry.lift(x), orthonormal_rows(rows)
+    point, rows = geometry.lift(x), orthonormal_rows(unit(rows))
     block = Lifted(rows, (), geometry.image(Rows(rows)))
     section = geometry.restrict(point, block, geometry.inner(block, block))
     direction = block.combined(section.vertex(rows @ unit(g)))

@@ -1,5 +1,6 @@
 """The one iteration: restrict to a section, solve there, lift the step."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,9 @@ from ..sections.base import Family
 from ..sections.problem import Position, Problem, value_scale
 from ..sections.section import Move
 from ..steps.base import Rule
+
+# Threefry gives a lane of a vmap the same draws as the run on its own.
+_GENERATOR = "threefry2x32"
 
 
 class Method(eqx.Module):
@@ -51,18 +55,18 @@ class Iterate(NamedTuple):
 
 
 def all_finite(tree: Any) -> Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+    return functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
 def first_iterate(method: Method, point: Lifted, evaluation: Evaluation, key: Array) -> Iterate:
-    start_key, key = jax.random.split(key)
+    is_threefry = jax.random.key_impl(key) == _GENERATOR
     zero, value = jnp.int32(0), evaluation.value
     position = Position(method.problem, point, evaluation, evaluation.partials, None, zero, jnp.abs(value))
     memory = Memory(
         num_steps=zero,
-        key_data=jax.random.bits(key, (2,), jnp.uint32),
+        key_data=jax.random.key_data(key) if is_threefry else jax.random.bits(key, (2,), jnp.uint32),
         momentum=jnp.zeros_like(point.vector) if method.problem.objective.is_stochastic else None,
-        sections=method.sections._start(position, start_key),
+        sections=method.sections._start(position, key),
         rule=method.rule._start(value.dtype),
     )
     return Iterate(point, evaluation, value, memory)
@@ -91,15 +95,15 @@ def advance(method: Method, iterate: Iterate, track_value: bool) -> tuple[Iterat
     """
     memory = iterate.memory
     step_key = jax.random.fold_in(
-        jax.random.wrap_key_data(memory.key_data, impl="threefry2x32"), memory.num_steps
+        jax.random.wrap_key_data(memory.key_data, impl=_GENERATOR), memory.num_steps
     )
     position = _observe(method, iterate, jax.random.fold_in(step_key, 1))
     section, section_memory = method.sections._section(position, memory.sections, step_key)
     move, rule_memory = method.rule._move(section, memory.rule)
     if position.estimates is not None and not (track_value or method.rule._evaluates_objective):
-        move = move._replace(evaluation=iterate.evaluation)
+        move = move._replace(evaluation=iterate.evaluation, slope=jnp.sum(move.point.vector))
 
-    finite = all_finite((move.point.vector, move.evaluation, move.section_gap, position.estimates))
+    finite = all_finite((move.evaluation.value, move.slope, move.section_gap, position.estimates))
     momentum = None if position.estimates is None else position.estimates[0]
     point, evaluation, momentum, rule_memory = select(
         finite,

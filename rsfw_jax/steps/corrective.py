@@ -68,7 +68,7 @@ class Corrective(Rule):
 
         zero = jnp.zeros_like(random_gap)
         start = _Attempt(
-            Move(position.point, position.evaluation, zero, zero, zero, zero), zero, jnp.int32(0)
+            Move(position.point, position.evaluation, zero, zero, zero, zero, zero), zero, jnp.int32(0)
         )
         move = jax.lax.while_loop(unfinished, attempt, start).move
         return move._replace(

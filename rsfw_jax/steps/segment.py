@@ -66,4 +66,4 @@ class Segment:
     def _move(self, probe: Probe) -> Move:
         gap = jnp.maximum(self.gap, 0)
         point = self._position.point.moved(probe.size, self._direction)
-        return Move(point, probe.evaluation, probe.size, gap, gap, jnp.zeros_like(gap))
+        return Move(point, probe.evaluation, probe.size, probe.slope, gap, gap, jnp.zeros_like(gap))
