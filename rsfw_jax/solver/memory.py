@@ -1,18 +1,27 @@
-"""Refusing, before anything is allocated, a run that cannot fit."""
+"""Counting a run's memory before anything is allocated."""
 
+import contextlib
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
+from jax.extend.core import Var
 
+from ..linalg.closures import Closure
 from ..linalg.rows import Rows
 from .iteration import Method
 
 # Rows are live beside a scaled or recombined copy of themselves, and the small solves hold a few d × d matrices.
 _COPIES_OF_ROWS = 2
 _SQUARE_MATRICES = 6
+# Under vmap each loop and branch keeps its old carry beside the new one, for the lanes that sit it out.
+_COPIES_OF_CACHE = 6
+_COPIES_OF_HISTORY = 4
+_LIFTED_VECTORS = 32
+_COPIES_OF_INTERMEDIATE = 4
 
 
 def tree_bytes(tree: Any) -> int:
@@ -33,15 +42,67 @@ def device_capacity() -> int | None:
     return None
 
 
+def free_bytes(device: Any) -> int | None:
+    """The bytes that `device` can still allocate, or None if it does not say."""
+    statistics = device.memory_stats()
+    if statistics and "bytes_limit" in statistics:
+        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+    return _free_host_bytes() if device.platform == "cpu" else None
+
+
+def _free_host_bytes() -> int | None:
+    """What Linux reports as available, within a container's limit. Elsewhere, half of the memory."""
+    try:
+        fields = Path("/proc/meminfo").read_text().split()
+        free = 1024 * int(fields[fields.index("MemAvailable:") + 1])
+    except (OSError, ValueError):
+        return (
+            os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2 if hasattr(os, "sysconf") else None
+        )
+    with contextlib.suppress(OSError, ValueError):
+        group = Path("/sys/fs/cgroup")
+        usage = (group / "memory.stat").read_text().split()
+        free = min(free, int((group / "memory.max").read_text()) - int(usage[usage.index("anon") + 1]))
+    return free
+
+
+def _lifted_bytes(method: Method, x: Any) -> int:
+    return tree_bytes(eqx.filter_eval_shape(lambda problem, x: problem.lift(Rows(x)), method.problem, x))
+
+
 def section_bytes(method: Method, x: Any) -> int:
     """The working memory of one run's sections."""
     rows = method.sections._num_rows(x.shape[0])
-    lifted = eqx.filter_eval_shape(lambda problem, x: problem.lift(Rows(x)), method.problem, x)
-    return _COPIES_OF_ROWS * rows * tree_bytes(lifted) + _SQUARE_MATRICES * rows**2 * x.dtype.itemsize
+    return _COPIES_OF_ROWS * rows * _lifted_bytes(method, x) + _SQUARE_MATRICES * rows**2 * x.dtype.itemsize
 
 
 def history_bytes(length: int | None, x: Any) -> int:
     return 0 if length is None else 3 * (length + 1) * x.dtype.itemsize
+
+
+def _largest_intermediate(closure: Closure) -> int:
+    """The bytes of the largest array that a user's function computes from its inputs, and so for each lane."""
+    varying = set(closure.program.invars[len(closure.data) :])
+    for equation in closure.program.eqns:
+        if any(isinstance(operand, Var) and operand in varying for operand in equation.invars):
+            varying.update(equation.outvars)
+    return max(tree_bytes(variable.aval) for variable in varying)
+
+
+def lane_bytes(method: Method, x: Any, history_length: int | None) -> int:
+    """The memory that each lane adds to a sweep, its result included. The data are shared, and not counted."""
+    rows, lifted = method.sections._num_rows(x.shape[0]), _lifted_bytes(method, x)
+    nodes = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Closure))
+    intermediate = sum(_largest_intermediate(node) for node in nodes if isinstance(node, Closure))
+    # A finite sum's loss is traced for one example, and evaluated on all of them.
+    intermediate += getattr(method.problem.objective, "num_examples", 0) * x.dtype.itemsize
+    return (
+        section_bytes(method, x)
+        + (_COPIES_OF_CACHE * rows * lifted if method.sections._is_guided else 0)
+        + _LIFTED_VECTORS * lifted
+        + _COPIES_OF_INTERMEDIATE * (rows + 1) * intermediate
+        + _COPIES_OF_HISTORY * history_bytes(history_length, x)
+    )
 
 
 def require_room(method: Method, x: Any, history_length: int | None) -> None:

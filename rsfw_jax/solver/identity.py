@@ -1,0 +1,162 @@
+"""A description of a sweep, by which a checkpoint recognises its own problem.
+
+`inputs` uses public names only, so that any release can compare it. `program` covers everything
+else, such as the code of a user's function and the data that it closes over, but it depends on
+private layouts and so is compared only under the same `build`.
+"""
+
+import functools
+import hashlib
+import inspect
+import numbers
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypedDict
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..linalg.closures import Closure
+from ..sections.base import Sections
+from ..steps.formulas import Scheduled
+from .minimize import Task
+from .solution import State
+
+_BLOCK_BYTES = 1 << 26
+_PACKAGE = __name__.partition(".")[0]
+
+
+class Identity(TypedDict):
+    inputs: dict[str, str]
+    build: str
+    program: dict[str, str]
+
+
+class _Texts:
+    """Short texts for arrays. An array that appears twice is read once."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[Any, str]] = {}
+
+    def __call__(self, value: Any) -> str:
+        if id(value) not in self._seen:
+            self._seen[id(value)] = (value, self._text(value))
+        return self._seen[id(value)][1]
+
+    @staticmethod
+    def _text(array: Any) -> str:
+        if not eqx.is_array(array):
+            return repr(array)
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        if array.ndim == 0:
+            return repr(np.asarray(array).item())
+        digest, rows = hashlib.sha256(), max(_BLOCK_BYTES * len(array) // max(array.nbytes, 1), 1)
+        for start in range(0, len(array), rows):
+            block = array if rows >= len(array) else array[start : start + rows]
+            digest.update(np.ascontiguousarray(block).view(np.uint8).data)
+        return f"{array.dtype}{list(array.shape)} with digest {digest.hexdigest()[:16]}"
+
+
+def _is_data(value: Any) -> bool:
+    return eqx.is_array(value) or isinstance(value, numbers.Real)
+
+
+def _public_inputs(name: str, value: Any, text: _Texts) -> Iterator[tuple[str, str]]:
+    """Numbers and arrays by their path, and our public classes by their constructors' arguments."""
+    kind = type(value)
+    if value is None or isinstance(value, str) or _is_data(value):
+        yield name, text(value)
+    elif isinstance(value, tuple | list | dict):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _public_inputs(f"{name}[{key!r}]", item, text)
+    elif isinstance(value, eqx.Module):
+        if kind.__module__.startswith(f"{_PACKAGE}.") and name in ("fun", "constraint", "sections", "step"):
+            yield name, kind.__name__
+        for parameter in inspect.signature(kind.__init__).parameters:
+            field = getattr(value, parameter, None)
+            if field is not None:
+                yield from _public_inputs(f"{name}.{parameter}", field, text)
+
+
+def _code(program: Any) -> str:
+    return re.sub(r" at 0x[0-9a-f]+|\{[^{}]*\}(?=[,)\]])|@\w+", "", str(program))
+
+
+def _program_parts(tree: Any, task: Task, text: _Texts) -> Iterator[str]:
+    def has_code(node: Any) -> bool:
+        return isinstance(node, Closure | Scheduled | Sections)
+
+    for node in jax.tree.leaves(tree, is_leaf=has_code):
+        if isinstance(node, Closure):
+            yield _code(node.program)
+            yield from map(text, (*node.captured, *node.data))
+        elif has_code(node):
+            if isinstance(node, Scheduled):
+                traced = jax.make_jaxpr(lambda step, rule=node: rule.schedule(step))(jnp.int32(0))
+            else:
+                draw = functools.partial(node.draw, n=task.layout.size, dtype=task.layout.dtype)
+                traced = jax.make_jaxpr(draw)(jax.random.key(0))
+            yield _code(traced.jaxpr)
+            yield from (text(jnp.asarray(constant)) for constant in traced.consts)
+        else:
+            yield text(node) if _is_data(node) else getattr(node, "__qualname__", type(node).__qualname__)
+    yield from re.findall(r"CustomNode\((\w+)", str(jax.tree.structure(tree)))
+
+
+@functools.cache
+def _build() -> str:
+    """JAX's version and a digest of the solver's source: an install from git may change under one version."""
+    digest = hashlib.sha256()
+    for folder in ("linalg", "objectives", "sections", "sets", "solver", "steps"):
+        for path in sorted((Path(__file__).parents[1] / folder).glob("*.py")):
+            digest.update(path.read_bytes())
+    return f"jax {jax.__version__}, source {digest.hexdigest()[:16]}"
+
+
+def identify(task: Task, keys: Array, state: State | None, **given: Any) -> Identity:
+    """The identity of a sweep. `given` holds the objects that the user passed, by their keywords."""
+    text, settings, method = _Texts(), task.settings, task.method
+    given |= {
+        "x0": task.x0,
+        "x0's shapes": str([list(shape) for shape in task.layout.shapes]),
+        "seeds": keys,
+        "rtol": settings.rtol,
+        "atol": settings.atol,
+        "max_steps": settings.max_steps,
+        "history": settings.history_length is not None,
+        "state": None if state is None else state.iterate.point.vector,
+    }
+    parts = {
+        "the objective": method.problem.objective,
+        "the constraint": method.problem.geometry,
+        "the sections": method.sections,
+        "the step rule": method.rule,
+        "the state": state,
+    }
+    return Identity(
+        inputs=dict(entry for name, value in given.items() for entry in _public_inputs(name, value, text)),
+        build=_build(),
+        program={
+            name: hashlib.sha256("\n".join(_program_parts(part, task, text)).encode()).hexdigest()
+            for name, part in parts.items()
+        },
+    )
+
+
+def differences(stored: Identity, current: Identity) -> list[str]:
+    """How two sweeps differ, in words. Names that only one side knows may come from another release."""
+    old, new = stored["inputs"], current["inputs"]
+    found = [
+        f"{name} was {old[name]} and is now {new[name]}"
+        for name in old
+        if old[name] != new.get(name, old[name])
+    ]
+    if found or stored["build"] != current["build"]:
+        return found
+    changed = [name for name, digest in current["program"].items() if stored["program"][name] != digest]
+    return [f"the code or data of {name} has changed" for name in changed]
