@@ -1,5 +1,6 @@
 """Finite sums, whose gradients are estimated from mini-batches."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,14 @@ from jax import Array
 from ..linalg import checks
 from ..linalg.arrays import cast
 from ..linalg.closures import scalar_like, trace
+from ..linalg.lanes import when
 from ..linalg.layout import Layout
 from .base import OnFlatVector, StructuredObjective
 from .model import Model
 
 # Batches are summed in chunks of one shape, so a single program serves every batch size.
 _CHUNK = 128
+_LARGEST_CHUNK = 1024
 
 
 class GrowingBatch(eqx.Module):
@@ -92,26 +95,33 @@ class SampledModel(Model):
 
     def is_valid(self) -> Array:
         if isinstance(self.batch, GrowingBatch):
-            return (self.batch.a_mb > 0) & (self.batch.beta0 > 0) & (self.batch.beta0 <= 1)
+            a_mb, beta0 = self.batch.a_mb, self.batch.beta0
+            return (a_mb > 0) & jnp.isfinite(a_mb) & (beta0 > 0) & (beta0 <= 1)
         return jnp.bool(True)
 
     def sample_gradient(self, x: Array, key: Array, step: Array) -> Array:
         total = self.num_examples
-        if isinstance(self.batch, GrowingBatch):
-            wanted, chunk = self.batch(step), min(_CHUNK, total)
-            size = jnp.where(wanted < total, wanted.astype(jnp.int32), total)
-        else:
-            size, chunk = jnp.int32(min(self.batch, total)), min(8 * _CHUNK, self.batch, total)
+        if not isinstance(self.batch, GrowingBatch):
+            if self.batch >= total:
+                return jax.grad(self)(x)
+            chunks = math.ceil(self.batch / _LARGEST_CHUNK)
+            return self._batch_gradient(x, key, jnp.int32(self.batch), math.ceil(self.batch / chunks))
+        wanted = self.batch(step)
+        exact = wanted >= total
+        size = jnp.where(exact, 0, wanted).astype(jnp.int32)
+        sampled = self._batch_gradient(x, key, size, min(_CHUNK, total))
+        return when(exact, lambda _: jax.grad(self)(x), sampled)
+
+    def _batch_gradient(self, x: Array, key: Array, size: Array, chunk: int) -> Array:
+        """The mean gradient of `size` examples drawn with replacement, `chunk` at a time."""
 
         def add_chunk(index: Array, gradient: Array) -> Array:
-            positions = index * chunk + jnp.arange(chunk, dtype=jnp.int32)
-            drawn = jax.random.randint(jax.random.fold_in(key, index), (chunk,), 0, total, jnp.int32)
-            chosen = jnp.where(size == total, jnp.minimum(positions, total - 1), drawn)
-            examples = jax.tree.map(lambda leaf: leaf[chosen], self.data)
-            return gradient + jax.grad(lambda x: jnp.sum(self._losses(x, examples), where=positions < size))(
-                x
+            wanted = index * chunk + jnp.arange(chunk, dtype=jnp.int32) < size
+            drawn = jax.random.randint(
+                jax.random.fold_in(key, index), (chunk,), 0, self.num_examples, jnp.int32
             )
+            examples = jax.tree.map(lambda leaf: leaf[drawn], self.data)
+            return gradient + jax.grad(lambda x: jnp.sum(self._losses(x, examples), where=wanted))(x)
 
-        return (
-            jax.lax.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, add_chunk, jnp.zeros_like(x)) / size
-        )
+        total = jax.lax.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, add_chunk, jnp.zeros_like(x))
+        return total / jnp.maximum(size, 1)

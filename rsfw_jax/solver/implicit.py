@@ -1,5 +1,6 @@
 """Derivatives of a solution, from its optimality conditions ∇f + ν∇h = 0 and ν·h = 0."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,23 +13,34 @@ from ..linalg.arrays import divide, eps, exact_arithmetic, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..sections.problem import Problem
 from ..sets.geometry import SmoothGeometry
+from .solution import Solution
 
 
-def _excess(problem: Problem, x: Array) -> Array:
-    geometry = problem.geometry.linked(problem.objective)
-    if not isinstance(geometry, SmoothGeometry):
+def _excess(problem: Problem, x: Array, binds: Array) -> Array:
+    """The constraint function where it `binds`, and zero where it does not."""
+    if not isinstance(problem.geometry, SmoothGeometry):
         raise TypeError(
             "derivatives of a solution need a set with a constraint function, such as SublevelSet"
         )
-    return geometry.excess_at(x)
+
+    # Inside the set the function may have no derivative, as a norm has none at its centre. Masking
+    # the result alone would still let that NaN through in reverse mode.
+    def masked(leaf: Any) -> Any:
+        return jnp.where(binds, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
+
+    geometry, x = jax.tree.map(masked, (problem.geometry, x))
+    return jnp.where(binds, geometry.linked(problem.objective).excess_at(x), 0)
 
 
 def _multiplier(problem: Problem, x: Array, multiplier: Array) -> Array:
-    """The solver's `multiplier`, with the derivative that second derivatives of a solution need."""
-    normal = jax.grad(_excess, 1)(problem, x)
-    length = jnp.where(multiplier > 0, norm(jnp.where(multiplier > 0, normal, 1)), 1)
+    """The solver's `multiplier`, with the derivative that stationarity gives it."""
+    binds = multiplier > 0
+    normal = jax.grad(_excess, 1)(problem, x, binds)
+    length = norm(jnp.where(binds, normal, 1))
     estimate = -(jax.grad(problem.objective)(x) @ (normal / length)) / length
-    return jnp.where(multiplier > 0, multiplier + (estimate - jax.lax.stop_gradient(estimate)), 0)
+    return jnp.where(
+        binds, jax.lax.stop_gradient(multiplier) + (estimate - jax.lax.stop_gradient(estimate)), 0
+    )
 
 
 @exact_arithmetic
@@ -41,35 +53,38 @@ def _solve(apply: Callable[[Array], Array], right_side: Array) -> Array:
     return jnp.where(error <= eps(right_side) ** (1 / 3), length * state.solution, jnp.nan)
 
 
-def _along(function: Callable[[Problem], Any], problem: Problem, change: Any, like: Any) -> Any:
+def _along(function: Callable[[Any], Any], point: Any, change: Any, like: Any) -> Any:
     """The derivative of `function` along `change`, whose untouched leaves are None."""
     if not jax.tree.leaves(change):
         return jax.tree.map(jnp.zeros_like, like)
-    tangent = eqx.filter_jvp(function, (problem,), (change,))[1]
+    tangent = eqx.filter_jvp(function, (point,), (change,))[1]
     return jax.tree.map(lambda zero, leaf: jnp.zeros_like(zero) if leaf is None else leaf, like, tangent)
 
 
 @eqx.filter_custom_jvp
-def minimiser(problem: Problem, x: Array, multiplier: Array, success: Array) -> Array:
-    """`x`, as a function of the problem's arrays. The derivative is NaN unless `success`."""
+def _minimiser(problem: Problem, x: Array, multiplier: Array) -> Array:
+    """`x`, as a function of the problem's arrays."""
     return x
 
 
-@minimiser.def_jvp
+@_minimiser.def_jvp
 @exact_arithmetic
 def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    problem, _, multiplier, success = primals
-    x, binds = minimiser(*primals), multiplier > 0
+    problem, _, multiplier = primals
+    x, binds = _minimiser(*primals), multiplier > 0
     multiplier = _multiplier(problem, x, multiplier)
 
     def normal_at(problem: Problem, x: Array) -> Array:
-        return jnp.where(binds, jax.grad(_excess, 1)(problem, x), 0)
+        return jax.grad(_excess, 1)(problem, x, binds)
 
     def stationarity(problem: Problem, x: Array) -> Array:
         return jax.grad(problem.objective)(x) + multiplier * normal_at(problem, x)
 
     residual_change, excess_change = _along(
-        lambda problem: (stationarity(problem, x), _excess(problem, x)), problem, tangents[0], (x, multiplier)
+        lambda problem: (stationarity(problem, x), _excess(problem, x, binds)),
+        problem,
+        tangents[0],
+        (x, multiplier),
     )
     _, hessian_times = jax.linearize(lambda x: stationarity(problem, x), x)
     normal = normal_at(problem, x)
@@ -91,22 +106,76 @@ def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         _solve,
         symmetric=True,
     )
-    return x, jnp.where(success, 1, jnp.nan).astype(x.dtype) * (across + tangential(along))
+    return x, across + tangential(along)
 
 
 @eqx.filter_custom_jvp
-def minimum(problem: Problem, x: Array, multiplier: Array, success: Array, value: Array) -> Array:
+def _minimum(problem: Problem, x: Array, multiplier: Array, value: Array) -> Array:
     """`value`, as a function of the problem's arrays, by the envelope theorem: no system is solved."""
     return value
 
 
-@minimum.def_jvp
+@_minimum.def_jvp
 @exact_arithmetic
 def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    problem, x, multiplier, success, value = primals
-    x = minimiser(problem, x, multiplier, success)
+    problem, x, multiplier, value = primals
+    x = _minimiser(problem, x, multiplier)
     multiplier = _multiplier(problem, x, multiplier)
     change = _along(
-        lambda problem: problem.objective(x) + multiplier * _excess(problem, x), problem, tangents[0], value
+        lambda problem: problem.objective(x) + multiplier * _excess(problem, x, multiplier > 0),
+        problem,
+        tangents[0],
+        value,
     )
-    return minimum(*primals), jnp.where(success, 1, jnp.nan).astype(value.dtype) * change
+    return _minimum(*primals), change
+
+
+@eqx.filter_custom_jvp
+def _lagrange_multiplier(problem: Problem, x: Array, multiplier: Array) -> Array:
+    """`multiplier`, as a function of the problem's arrays and of the minimiser `x`."""
+    return multiplier
+
+
+@_lagrange_multiplier.def_jvp
+@exact_arithmetic
+def _lagrange_multiplier_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    multiplier = _lagrange_multiplier(*primals)
+    change = _along(lambda moved: _multiplier(*moved, multiplier), primals[:2], tangents[:2], multiplier)
+    return multiplier, change
+
+
+@eqx.filter_custom_jvp
+def _guarded(output: Array, inputs: Any, success: Array) -> Array:
+    """`output`, whose derivatives by all of `inputs`, of every order, are NaN unless `success`."""
+    return output
+
+
+@_guarded.def_jvp
+@exact_arithmetic
+def _guarded_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    # Scaling the output's tangent would not do: in reverse mode a mask on the way turns NaN into zero.
+    output, inputs, success = primals
+    poison = _guarded(jnp.where(success, 0, jnp.nan).astype(output.dtype), inputs, success)
+    total = sum(jnp.sum(leaf).astype(output.dtype) for leaf in jax.tree.leaves(tangents[1]))
+    change = jnp.zeros_like(output) if tangents[0] is None else tangents[0]
+    return _guarded(*primals), change + poison * total
+
+
+def differentiable(solution: Solution, problem: Problem, x0: Array) -> Solution:
+    """A flat `solution`, with `x`, `value` and `multiplier` as functions of the problem's arrays."""
+    x = _minimiser(problem, solution.x, solution.multiplier)
+    fields = {
+        "x": x,
+        "value": _minimum(problem, solution.x, solution.multiplier, solution.value),
+        "multiplier": _lagrange_multiplier(problem, x, solution.multiplier),
+    }
+    guarded = {name: _guarded(field, (problem, x0), solution.success) for name, field in fields.items()}
+    return dataclasses.replace(solution, **guarded)
+
+
+def minimiser(problem: Problem, x: Array, multiplier: Array, success: Array) -> Array:
+    return _guarded(_minimiser(problem, x, multiplier), problem, success)
+
+
+def minimum(problem: Problem, x: Array, multiplier: Array, success: Array, value: Array) -> Array:
+    return _guarded(_minimum(problem, x, multiplier, value), problem, success)

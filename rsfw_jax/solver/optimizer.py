@@ -11,17 +11,17 @@ import optax
 from jax import Array
 
 from ..linalg import checks
-from ..linalg.arrays import exact_arithmetic
+from ..linalg.arrays import divide, exact_arithmetic, norm, select
 from ..linalg.layout import Layout, flatten
 from ..objectives.base import function_model
 from ..objectives.model import Model
 from ..sections.base import FamilyChoice, require_family
 from ..sections.guided import Guided
 from ..sets.base import ConvexSet, require_set
-from ..sets.geometry import Geometry
-from ..steps.base import Rule
-from ..steps.formulas import Scheduled
+from ..steps.base import Rule, StepRule
+from ..steps.segment import Segment
 from .assembly import as_rule, assemble
+from .feasible_updates import feasible_updates
 from .iteration import Iterate, Memory, Method, advance, first_iterate
 from .minimize import DEFAULT_SECTIONS
 from .status import Status, raise_on_bad_input
@@ -34,7 +34,8 @@ class OptimizerState(NamedTuple):
 
     Attributes:
         format_version: The layout of this state, for those who store it.
-        skipped: Updates that made no step because the gradient, the objective or a setting was unusable.
+        skipped: Updates that failed: the gradient, the objective or a setting was unusable, or the
+            parameters' dtype was too coarse to land in the set.
         memory: The step count, key, momentum and step rule's estimate.
     """
 
@@ -62,9 +63,58 @@ class _GivenGradient(Model):
         return self.given
 
 
-def _default_schedule(step: Array) -> Array:
-    """The open-loop rule, entered late enough that the first step does not discard the initialisation."""
-    return 2 / (step + 20)
+class _DefaultStep(StepRule):
+    """An open-loop step, shortened where the set is large beside the parameters.
+
+    A Frank-Wolfe step is a share of the way across the set. In a generous set any fixed schedule
+    overwrites a network's initialisation and kills its units, so there the step becomes a share of
+    the parameters' own norm (the linear term). The square restores the plain step as they near the
+    boundary. The constant lets them leave zero, and keeps the sum of the steps infinite.
+    """
+
+    _evaluates_objective = False
+
+    def size(self, segment: Segment) -> Array:
+        share = divide(norm(segment._position.point.vector), norm(segment.direction))
+        return 4 / (segment.step + 40) * jnp.minimum(0.01 + share / 4 + 2 * share**2, 1)
+
+
+def _missing(rule: Rule, extra: str) -> ValueError:
+    return ValueError(f"{type(rule).__name__} evaluates the objective: pass {extra}=... to update")
+
+
+class _GradientSegment(Segment):
+    """A segment that refuses what cannot be known without `value_fn`."""
+
+    def __init__(self, segment: Segment, owner: "_WithoutValueFn") -> None:
+        self.step, self.gap, self.direction = segment.step, segment.gap, segment.direction
+        self._owner = owner
+
+    @property
+    def value(self) -> Array:  # type: ignore[override]
+        if self._owner.value is None:
+            raise _missing(self._owner.rule, "value")
+        return self._owner.value
+
+    def value_at(self, size: Array) -> Array:
+        raise _missing(self._owner.rule, "value_fn")
+
+    def curvature(self) -> Array:
+        raise _missing(self._owner.rule, "value_fn")
+
+
+class _WithoutValueFn(StepRule):
+    """A rule that might evaluate the objective, allowed to run for as long as it does not."""
+
+    rule: StepRule
+    value: Array | None
+    _evaluates_objective = False
+
+    def _is_valid(self) -> Array:
+        return self.rule._is_valid()
+
+    def size(self, segment: Segment) -> Array:
+        return self.rule.size(_GradientSegment(segment, self))
 
 
 def _call(function: Callable[..., Any], keywords: dict[str, Any], params: Any) -> Any:
@@ -80,30 +130,30 @@ def _bound_value_fn(
     return function_model(jax.tree_util.Partial(_call, value_fn, keywords), (), layout)
 
 
-def _rounded(value: Array, dtype: Any) -> Array:
-    """`value` as `dtype` would hold it. XLA is free to skip a cast to 16 bits and back, but not this."""
-    limits = jnp.finfo(dtype)
-    return jax.lax.reduce_precision(value, limits.nexp, limits.nmant)
+def _checked_layout(params: Any) -> tuple[Array, Layout]:
+    x, layout = flatten(params, "params")
+    for leaf in jax.tree.leaves(params):
+        if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            raise TypeError(
+                f"params must hold floating-point arrays, not {getattr(leaf, 'dtype', type(leaf).__name__)}; "
+                "leave other leaves out with optax.masked or a filter"
+            )
+    return x, layout
 
 
-def _feasible_updates(geometry: Geometry, layout: Layout, params: Any, target: Array) -> Any:
-    """Updates towards `target` whose sum with `params`, rounded as optax rounds it, is in the set."""
-    wide = Layout(layout.structure, layout.shapes, (layout.dtype,) * len(layout.shapes))
-    old = wide.unflatten(layout.flatten(params, "params"))
-    dtypes = jax.tree.unflatten(layout.structure, layout.dtypes)
-    outward = geometry.from_center(target)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        margin = jnp.minimum(state[0], 1)
-        new = wide.unflatten(target - margin * outward)
-        updates = jax.tree.map(lambda new, old, dtype: _rounded(new - old, dtype), new, old, dtypes)
-        landed = jax.tree.map(lambda update, old, dtype: _rounded(old + update, dtype), updates, old, dtypes)
-        done = geometry.contains_surely(wide.flatten(landed, "params")) | (margin == 1)
-        return jnp.maximum(4 * margin, first_margin), wide.flatten(updates, "updates"), done
-
-    first_margin = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes) / 4
-    start = (jnp.zeros((), target.dtype), target, jnp.bool(False))
-    return layout.unflatten(jax.lax.while_loop(lambda state: ~state[2], attempt, start)[1])
+def _require_state_for(state: Any, layout: Layout) -> None:
+    if not isinstance(state, OptimizerState):
+        raise TypeError(f"state must come from this optimizer's init, but is a {type(state).__name__}")
+    version = checks.concrete(state.format_version)
+    if version is not None and version != _STATE_FORMAT:
+        raise ValueError(f"state has format {version}, but this version of rsfw_jax reads {_STATE_FORMAT}")
+    momentum = state.memory.momentum
+    assert momentum is not None
+    if (momentum.shape, momentum.dtype) != (layout.flat.shape, layout.dtype):
+        raise ValueError(
+            f"state is for {momentum.size} parameters in {momentum.dtype}, "
+            f"but there are {layout.size} in {layout.dtype}"
+        )
 
 
 def _iterate_at(method: Method, x: Array, key: Array) -> Iterate:
@@ -129,16 +179,17 @@ def _update(method: Method, layout: Layout, params: Any, state: OptimizerState) 
     geometry = method.problem.geometry
     iterate = _iterate_at(method, x, jax.random.key(0))._replace(memory=state.memory)
     iterate, _, finite = advance(method, iterate, track_value=False)
-    usable = geometry.is_valid() & method.rule._is_valid()
-    updates = _feasible_updates(geometry, layout, params, iterate.point.vector)
+    usable = geometry.is_valid() & method.rule._is_valid() & (state.format_version == _STATE_FORMAT)
+    updates, inside = feasible_updates(geometry, layout, params, iterate.point.vector)
     updates = jax.tree.map(lambda update: jnp.where(usable, update, 0), updates)
-    return updates, OptimizerState(state.format_version, state.skipped + ~(finite & usable), iterate.memory)
+    memory = select(finite & usable, iterate.memory, state.memory)
+    return updates, OptimizerState(state.format_version, state.skipped + ~(finite & usable & inside), memory)
 
 
 def optimizer(
     constraint: ConvexSet, *, sections: FamilyChoice = DEFAULT_SECTIONS, step: Any = None, key: Any = 0
 ) -> optax.GradientTransformationExtraArgs:
-    """RSFW as an optax transform. It takes gradients, so it goes last in a chain, with no learning rate before it.
+    """RSFW as an optax transform. It goes last in a chain, with no learning rate or change of sign.
 
     After `optax.apply_updates` the parameters are in the set, rounding included. Parameters that
     start outside it are pulled inside by the first update. A gradient that is not finite makes no
@@ -148,9 +199,9 @@ def optimizer(
         constraint: The set, which sees all the parameters as one flat vector.
         sections: `Guided()` spans the gradient, the normal, the momentum and its random rows.
             `Haar(d)` gives the paper's method.
-        step: A constant in [0, 1], an optax schedule or a step rule. None is 2/(k + 20) for guided
-            sections and `OpenLoop()` for the others. Rules that search or use curvature need
-            `value_fn` in `update`.
+        step: A constant in [0, 1], an optax schedule or a step rule. For guided sections None is
+            4/(k + 40), shortened where the set is large beside the parameters; for the others it is
+            `OpenLoop()`. Rules that search or use curvature need `value_fn` in `update`.
         key: An integer seed or a JAX key.
 
     Example:
@@ -163,20 +214,28 @@ def optimizer(
     """
     require_set(constraint)
     guided = isinstance(require_family(sections), Guided)
-    rule: Rule | None = (
-        as_rule(step) if step is not None else Scheduled(_default_schedule) if guided else None
-    )
-    needs_value_fn = rule is not None and rule._evaluates_objective
+    rule = as_rule(step) if step is not None else _DefaultStep() if guided else None
 
-    def method_for(gradient: Array, value_fn: Callable[[Array], Array] | None, layout: Layout) -> Method:
-        objective = _GivenGradient(gradient, value_fn, averaged=guided and not needs_value_fn)
-        return assemble(objective, constraint, sections, rule, layout)
+    def method_for(gradient: Array, layout: Layout, extras: dict[str, Any]) -> Method:
+        chosen, value_fn, value = rule, None, extras.get("value")
+        if rule is not None and rule._evaluates_objective:
+            if extras.get("value_fn") is not None:
+                value_fn = _bound_value_fn(checks.function(extras["value_fn"], "value_fn"), extras, layout)
+            elif isinstance(rule, StepRule):
+                chosen = _WithoutValueFn(
+                    rule, None if value is None else checks.real_array(value, "value", 0)
+                )
+            else:
+                raise _missing(rule, "value_fn")
+        objective = _GivenGradient(gradient, value_fn, averaged=guided and value_fn is None)
+        return assemble(objective, constraint, sections, chosen, layout)
 
     def init(params: Any) -> Any:
         if not jax.tree.leaves(params):
             return optax.EmptyState()
-        x, layout = flatten(params, "params")
-        state, status = _init(method_for(x, None, layout), x, checks.random_key(key))
+        x, layout = _checked_layout(params)
+        method = assemble(_GivenGradient(x, None, averaged=guided), constraint, sections, rule, layout)
+        state, status = _init(method, x, checks.random_key(key))
         raise_on_bad_input(status)
         return state
 
@@ -185,16 +244,9 @@ def optimizer(
             raise ValueError("rsfw.optimizer needs the parameters: call update(gradients, state, params)")
         if not jax.tree.leaves(params):
             return updates, state
-        _, layout = flatten(params, "params")
-        value_fn = None
-        if needs_value_fn:
-            if extras.get("value_fn") is None:
-                raise ValueError(
-                    f"{type(rule).__name__} evaluates the objective: pass value_fn=... to update"
-                )
-            value_fn = _bound_value_fn(extras["value_fn"], extras, layout)
-        return _update(
-            method_for(layout.flatten(updates, "the gradient"), value_fn, layout), layout, params, state
-        )
+        _, layout = _checked_layout(params)
+        _require_state_for(state, layout)
+        method = method_for(layout.flatten(updates, "the gradient"), layout, extras)
+        return _update(method, layout, params, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
