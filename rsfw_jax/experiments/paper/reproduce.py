@@ -1,0 +1,81 @@
+"""`rsfw reproduce`: run or resume an experiment, and write its results, table and figure."""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+
+import jax
+
+from rsfw_jax.experiments import extras
+from rsfw_jax.experiments.paper import figure, results, table
+from rsfw_jax.experiments.paper.checkpoints import Checkpoints
+from rsfw_jax.experiments.paper.corner import Corner
+from rsfw_jax.experiments.paper.experiment import Experiment
+from rsfw_jax.experiments.paper.graph import Graph
+from rsfw_jax.experiments.paper.kernel import FixedL, MatrixFree, SectionCurvature
+from rsfw_jax.experiments.paper.runner import Runner
+from rsfw_jax.experiments.sources import Source
+
+EXPERIMENTS: dict[str, Experiment] = {
+    "fixed-l": FixedL(),
+    "section-curvature": SectionCurvature(),
+    "matrix-free": MatrixFree(),
+    "graph": Graph(),
+    "corner": Corner(),
+}
+
+
+def _results_path(name: str, scale: str, folder: Path) -> Path:
+    return folder / f"{name}-{scale}.json"
+
+
+def redraw(name: str, scale: str, folder: Path) -> None:
+    """Write the table and the figure from saved results, and print the table."""
+    extras.require("matplotlib", "Drawing the figures")
+    path = _results_path(name, scale, folder)
+    saved = results.load(path)
+    text = table.markdown(saved)
+    path.with_suffix(".md").write_text(text, encoding="utf-8")
+    figure.draw(saved, path.with_suffix(".png"))
+    print(f"\n{text}\nResults, table and figure: {path}, .md and .png", flush=True)
+
+
+def run(
+    name: str, scale: str, folder: Path, *, source: Source, seeds: int, time_limit: float | None, fresh: bool
+) -> None:
+    """Do whatever `folder` lacks of this experiment. Turns on JAX's 64-bit mode for the process."""
+    extras.require("matplotlib", "Drawing the figures")
+    # The simplex's callback runs on another thread, which a context manager would not reach.
+    jax.config.update("jax_enable_x64", True)
+    experiment = EXPERIMENTS[name] if scale == "paper" else EXPERIMENTS[name].quick()
+    print(f"{name}: {experiment.describe()}", flush=True)
+    if folder.exists() and not folder.is_dir():
+        raise results.ResultsError(f"{folder} is a file, but --out must be a folder.")
+    data = experiment.load(source)
+    settings = {
+        **json.loads(json.dumps(dataclasses.asdict(experiment))),
+        "description": experiment.describe(),
+        "seeds": seeds,
+        "time_limit": time_limit,
+        "data_sha256": hashlib.sha256(b"".join(array.tobytes() for array in data)).hexdigest(),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    path, environment = _results_path(name, scale, folder), results.environment()
+    checkpoints = Checkpoints(path.with_suffix(".partial"), {**settings, **environment})
+    if fresh:
+        checkpoints.clear()
+    # Checkpoints beside finished results belong to an interrupted run that is replacing them.
+    if fresh or not path.exists() or checkpoints.folder.exists():
+        panels = experiment.run(data, Runner(checkpoints, seeds, time_limit))
+        results.save(results.Results(name, experiment.title, scale, settings, environment, panels), path)
+        checkpoints.clear()
+    else:
+        saved = results.load(path).settings
+        if changed := [key for key in settings if saved.get(key) != settings[key]]:
+            raise results.ResultsError(
+                f"{path} holds results that differ in {', '.join(changed)}. "
+                "Replace them with --fresh, or choose another --out."
+            )
+        print(f"{path} is complete, so nothing is run. To run it again, add --fresh.")
+    redraw(name, scale, folder)

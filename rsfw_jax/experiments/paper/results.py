@@ -1,0 +1,115 @@
+"""The stored form of an experiment's results."""
+
+import dataclasses
+import json
+import os
+import platform
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+
+FORMAT_VERSION = 1
+
+
+class ResultsError(Exception):
+    """Saved results or checkpoints cannot be used. The message names the cause."""
+
+
+@dataclass
+class Run:
+    """One method on one set. Lists over seeds have one entry for a method that is run once."""
+
+    label: str
+    values: list[list[float]] = field(default_factory=list)
+    """f(x_k) by seed and step. A seed that stops early repeats its last value."""
+    seconds: list[float] = field(default_factory=lambda: [0.0])
+    """The method time at each step, for all the seeds and sets that ran together."""
+    sets_sharing_time: int = 1
+    gap_steps: list[int] = field(default_factory=list)
+    gaps: list[list[float | None]] = field(default_factory=list)
+    """Certified gaps by entry of `gap_steps` and seed; None where there was no bound."""
+    statuses: list[str] = field(default_factory=list)
+    multipliers: list[float | None] = field(default_factory=list)
+    accuracies: list[float] | None = None
+    compile_seconds: float = 0.0
+    """Zero where an earlier run had compiled the same program."""
+    lipschitz: float | None = None
+    """The short step's constant, or its mean over the seeds."""
+    first_increase: int | None = None
+    """The first step that raised the objective beyond rounding in some seed."""
+    rejected: list[dict[str, float]] = field(default_factory=list)
+    """The smaller constants of the grid, each with its `lipschitz` and `first_increase`."""
+
+    @property
+    def seconds_per_seed(self) -> list[float]:
+        return [seconds / len(self.values) for seconds in self.seconds]
+
+
+@dataclass
+class Panel:
+    """The runs on one set."""
+
+    title: str
+    runs: list[Run]
+    optimum: float | None = None
+    """The optimal value, where it is known in closed form."""
+
+
+@dataclass
+class Results:
+    name: str
+    title: str
+    scale: str
+    settings: dict[str, Any]
+    environment: dict[str, Any]
+    panels: list[Panel]
+
+
+def _processor() -> str:
+    description = Path("/proc/cpuinfo")
+    for line in description.read_text().splitlines() if description.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def environment() -> dict[str, Any]:
+    """The versions and hardware of this process."""
+    packages = {name: version(name) for name in ("rsfw-jax", "jax", "jaxlib", "numpy", "scipy")}
+    return {
+        "versions": {"python": platform.python_version(), **packages},
+        "system": platform.system(),
+        "processor": _processor(),
+        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        "device": jax.devices()[0].device_kind,
+    }
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """An interruption leaves the old file or the new one, never a part."""
+    unfinished = path.with_name(path.name + ".tmp")
+    unfinished.write_bytes(content)
+    unfinished.replace(path)
+
+
+def save(results: Results, path: Path) -> None:
+    stored = {"format_version": FORMAT_VERSION, **dataclasses.asdict(results)}
+    write_whole(path, json.dumps(stored, allow_nan=False).encode())
+
+
+def load(path: Path) -> Results:
+    if not path.exists():
+        raise ResultsError(f"{path} does not exist. Run the experiment first, with this --scale and --out.")
+    try:
+        stored = json.loads(path.read_bytes())
+        if (found := stored.pop("format_version")) != FORMAT_VERSION:
+            raise ResultsError(f"{path} has format {found}, but this release reads format {FORMAT_VERSION}.")
+        panels = [
+            Panel(**{**panel, "runs": [Run(**run) for run in panel["runs"]]}) for panel in stored["panels"]
+        ]
+        return Results(**{**stored, "panels": panels})
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ResultsError(f"{path} is damaged or not a results file. Replace it with --fresh.") from error
