@@ -140,7 +140,9 @@ def _lagrange_multiplier(problem: Problem, x: Array, multiplier: Array) -> Array
 @exact_arithmetic
 def _lagrange_multiplier_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     multiplier = _lagrange_multiplier(*primals)
-    change = _along(lambda moved: _multiplier(*moved, multiplier), primals[:2], tangents[:2], multiplier)
+    change = _along(
+        lambda moved: _multiplier(moved[0], moved[1], multiplier), primals[:2], tangents[:2], multiplier
+    )
     return multiplier, change
 
 
