@@ -119,7 +119,7 @@ class Checkpoint:
     def _require_known(self, version: Any) -> None:
         if version != FORMAT_VERSION:
             raise self._refusal(
-                f"has format version {version}, and this release reads version {FORMAT_VERSION}. Upgrade rsfw-jax"
+                f"has format version {version}, but this release reads {FORMAT_VERSION}. Upgrade rsfw-jax"
             )
 
     def _read_manifest(self) -> dict[str, Any] | None:
@@ -164,7 +164,7 @@ class Checkpoint:
         return arrays
 
     def load(self, like: Solution) -> list[Chunk]:
-        """The finished chunks. `like` has the structure, and but for the lane axis the shapes, of a result."""
+        """The finished chunks. `like` has the form of a result, with any number of lanes."""
         stored = [self._read_chunk(path, like) for path in self._chunk_files()]
         chunks = [(arrays["lanes"], _solution(arrays, like)) for arrays in stored]
         if any(isinstance(solution.state, StateOfAnotherRelease) for _, solution in chunks):

@@ -10,7 +10,7 @@ import hashlib
 import inspect
 import numbers
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..linalg.closures import Closure
 from ..sections.base import Sections
@@ -83,8 +84,19 @@ def _public_inputs(name: str, value: Any, text: _Texts) -> Iterator[tuple[str, s
                 yield from _public_inputs(f"{name}.{parameter}", field, text)
 
 
-def _code(program: Any) -> str:
-    return re.sub(r" at 0x[0-9a-f]+|\{[^{}]*\}(?=[,)\]])|@\w+", "", str(program))
+def _inner_constants(program: Jaxpr) -> Iterator[Any]:
+    """The arrays that compiled functions inside `program` close over. Its text leaves them out."""
+    for equation in program.eqns:
+        for parameter in equation.params.values():
+            yield from getattr(parameter, "consts", ())
+        for inner in jaxprs_in_params(equation.params):
+            yield from _inner_constants(inner)
+
+
+def _code(program: Jaxpr, data: Iterable[Any], text: _Texts) -> Iterator[str]:
+    yield re.sub(r" at 0x[0-9a-f]+", "", str(program))
+    for array in (*data, *_inner_constants(program)):
+        yield text(jnp.asarray(array))
 
 
 def _program_parts(tree: Any, task: Task, text: _Texts) -> Iterator[str]:
@@ -93,16 +105,14 @@ def _program_parts(tree: Any, task: Task, text: _Texts) -> Iterator[str]:
 
     for node in jax.tree.leaves(tree, is_leaf=has_code):
         if isinstance(node, Closure):
-            yield _code(node.program)
-            yield from map(text, (*node.captured, *node.data))
+            yield from _code(node.program, (*node.captured, *node.data), text)
         elif has_code(node):
             if isinstance(node, Scheduled):
                 traced = jax.make_jaxpr(lambda step, rule=node: rule.schedule(step))(jnp.int32(0))
             else:
                 draw = functools.partial(node.draw, n=task.layout.size, dtype=task.layout.dtype)
                 traced = jax.make_jaxpr(draw)(jax.random.key(0))
-            yield _code(traced.jaxpr)
-            yield from (text(jnp.asarray(constant)) for constant in traced.consts)
+            yield from _code(traced.jaxpr, traced.consts, text)
         else:
             yield text(node) if _is_data(node) else getattr(node, "__qualname__", type(node).__qualname__)
     yield from re.findall(r"CustomNode\((\w+)", str(jax.tree.structure(tree)))

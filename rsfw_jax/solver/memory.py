@@ -1,25 +1,29 @@
 """Counting a run's memory before anything is allocated."""
 
 import contextlib
+import itertools
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import Var
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from ..linalg.closures import Closure
 from ..linalg.rows import Rows
 from .iteration import Method
 
-# Rows are live beside a scaled or recombined copy of themselves, and the small solves hold a few d × d matrices.
+# Rows are live beside a recombined copy of themselves, and the small solves hold a few d × d matrices.
 _COPIES_OF_ROWS = 2
 _SQUARE_MATRICES = 6
 # Under vmap each loop and branch keeps its old carry beside the new one, for the lanes that sit it out.
 _COPIES_OF_CACHE = 6
 _COPIES_OF_HISTORY = 4
+# On a CPU the counters, bits and stages of a Gaussian draw are all whole arrays.
+_BYTES_PER_DRAW = 40
 _LIFTED_VECTORS = 32
 _COPIES_OF_INTERMEDIATE = 4
 
@@ -80,24 +84,34 @@ def history_bytes(length: int | None, x: Any) -> int:
     return 0 if length is None else 3 * (length + 1) * x.dtype.itemsize
 
 
-def _largest_intermediate(closure: Closure) -> int:
-    """The bytes of the largest array that a user's function computes from its inputs, and so for each lane."""
-    varying = set(closure.program.invars[len(closure.data) :])
-    for equation in closure.program.eqns:
-        if any(isinstance(operand, Var) and operand in varying for operand in equation.invars):
-            varying.update(equation.outvars)
-    return max(tree_bytes(variable.aval) for variable in varying)
+def _largest_intermediate(program: Jaxpr, inputs: Iterable[Var]) -> int:
+    """The bytes of the largest array that `program` computes from `inputs`, and so once for each lane."""
+    varying, largest = set(inputs), 0
+    for equation in program.eqns:
+        varies = [isinstance(operand, Var) and operand in varying for operand in equation.invars]
+        if not any(varies):
+            continue
+        varying.update(equation.outvars)
+        for inner in jaxprs_in_params(equation.params):
+            # Calls, scans and branches pass their last operands on in order.
+            passed = itertools.compress(reversed(inner.invars), reversed(varies))
+            largest = max(largest, _largest_intermediate(inner, passed))
+    return max([largest, *(tree_bytes(variable.aval) for variable in varying)])
 
 
 def lane_bytes(method: Method, x: Any, history_length: int | None) -> int:
-    """The memory that each lane adds to a sweep, its result included. The data are shared, and not counted."""
+    """The memory that each lane adds to a sweep, with its result and without the shared data."""
     rows, lifted = method.sections._num_rows(x.shape[0]), _lifted_bytes(method, x)
     nodes = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Closure))
-    intermediate = sum(_largest_intermediate(node) for node in nodes if isinstance(node, Closure))
+    intermediate = sum(
+        _largest_intermediate(node.program, node.program.invars[len(node.data) :])
+        for node in nodes
+        if isinstance(node, Closure)
+    )
     # A finite sum's loss is traced for one example, and evaluated on all of them.
     intermediate += getattr(method.problem.objective, "num_examples", 0) * x.dtype.itemsize
     return (
-        section_bytes(method, x)
+        max(section_bytes(method, x), _BYTES_PER_DRAW * rows * x.shape[0])
         + (_COPIES_OF_CACHE * rows * lifted if method.sections._is_guided else 0)
         + _LIFTED_VECTORS * lifted
         + _COPIES_OF_INTERMEDIATE * (rows + 1) * intermediate
@@ -115,6 +129,7 @@ def require_room(method: Method, x: Any, history_length: int | None) -> None:
     if sections + history > capacity:
         remedy = "a smaller d or cache" if sections > history else "a smaller max_steps, or history=False"
         raise MemoryError(
-            f"This run needs about {(sections + history) / 1e9:,.1f} GB ({sections / 1e9:,.1f} for its sections and "
-            f"{history / 1e9:,.1f} for its history), but there are {capacity / 1e9:,.1f} GB. Use {remedy}."
+            f"This run needs about {(sections + history) / 1e9:,.1f} GB "
+            f"({sections / 1e9:,.1f} for its sections and {history / 1e9:,.1f} for its history), "
+            f"but there are {capacity / 1e9:,.1f} GB. Use {remedy}."
         )
