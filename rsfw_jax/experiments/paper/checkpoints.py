@@ -43,8 +43,14 @@ class Checkpoints(NamedTuple):
 
     def load(self, name: str) -> Checkpoint | None:
         path = self._path(name)
-        if not path.exists():
-            return None
+        return self._read(path) if path.exists() else None
+
+    def require_usable(self) -> None:
+        """Raise before anything is added to a folder that is damaged or has another identity."""
+        for path in self.folder.glob("*.npz"):
+            self._read(path)
+
+    def _read(self, path: Path) -> Checkpoint:
         try:
             with np.load(io.BytesIO(path.read_bytes())) as stored:
                 header = json.loads(str(stored["header"]))

@@ -65,6 +65,11 @@ def ticking(on_step: Callable[[int], Any]) -> Iterator[list[Tick]]:
     try:
         yield ticks
         jax.effects_barrier()
+    except jax.errors.JaxRuntimeError as error:
+        # A Ctrl-C that lands inside a callback comes out as a failure of the program.
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         _listeners.remove(listener)
 

@@ -65,6 +65,7 @@ def run(
     checkpoints = Checkpoints(path.with_suffix(".partial"), {**settings, **environment})
     if fresh:
         checkpoints.clear()
+    checkpoints.require_usable()
     # Checkpoints beside finished results belong to an interrupted run that is replacing them.
     if fresh or not path.exists() or checkpoints.folder.exists():
         panels = experiment.run(data, Runner(checkpoints, seeds, time_limit))
