@@ -29,7 +29,7 @@ def first_increase(values: Sequence[Sequence[float]], dtype: Any) -> int | None:
     return int(steps[0]) + 1 if len(steps) else None
 
 
-def _finite_or_none(numbers: np.ndarray) -> list[float | None]:
+def _finite_or_none(numbers: jax.Array) -> list[float | None]:
     return [number if math.isfinite(number) else None for number in numbers.tolist()]
 
 
@@ -97,13 +97,13 @@ class Runner:
             return runs
         fixed = (problem, method, jnp.asarray(np.asarray(bounds, problem.start.dtype)))
         state = _restored(leaves, *fixed, segments[0], None) if leaves else None
-        first = runs[0]
-        with tqdm(desc=name, total=sum(segments), initial=len(first.seconds) - 1, unit="step") as bar:
+        first, horizon = runs[0], sum(segments)
+        with tqdm(desc=name, total=horizon, initial=len(first.seconds) - 1, unit="step") as bar:
             while not finished:
                 arguments = (*fixed, segments[len(first.gap_steps)], state)
                 program, compile_seconds = compile_segment(*arguments)
                 jax.block_until_ready(arguments)
-                with clock.ticking(lambda index: bar.update(min(index + 1, bar.total) - bar.n)) as ticks:
+                with clock.ticking(lambda index: bar.update(min(index + 1, horizon) - bar.n)) as ticks:
                     on_device = jax.block_until_ready(program(*arguments))
                 state, solution = on_device.state, jax.device_get(on_device)
 
