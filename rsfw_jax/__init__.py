@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from . import theory
+from . import testing, theory
 from .linalg.kernel import FeatureKernel
 from .objectives.base import Objective
 from .objectives.finite_sum import FiniteSum, GrowingBatch
@@ -68,5 +68,6 @@ __all__ = [
     "minimize",
     "optimizer",
     "sweep",
+    "testing",
     "theory",
 ]

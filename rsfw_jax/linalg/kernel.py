@@ -46,6 +46,8 @@ class FeatureKernel(Operator):
 
 def _feature_gram(features: Array) -> Array:
     """ΦᵀΦ, summed over blocks of rows so that only one block is ever transposed."""
+    if jax.device_count() > 1:  # Slicing a matrix that is sharded by rows would gather it.
+        return jax.lax.dot_general(features, features, (((0,), (0,)), ((), ())))
     height, width = features.shape
     block = min(_GRAM_BLOCK, height)
 

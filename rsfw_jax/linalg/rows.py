@@ -43,6 +43,8 @@ class SignRows(Rows):
         self.signs = signs
 
     def times(self, matrix: Array) -> Array:
+        if jax.device_count() > 1:  # Cutting a matrix that is sharded by rows into runs would gather it.
+            return super().times(matrix)
         count, size = self.dense.shape
         short, longer = divmod(size, count)
         if longer == 0:

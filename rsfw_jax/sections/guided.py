@@ -22,7 +22,7 @@ from .random import gaussian_rows
 from .section import Move, Section, SpannedSection
 
 _DEFAULT_CACHE = 32
-_DEFAULT_SKETCH = 96
+_DEFAULT_SKETCH = 64
 _SMALL_PROBLEM = 64
 _MOST_GUIDES = 4
 _TOLERATED_MODEL_ERROR = 0.2

@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.arrays import eps
+from ..linalg.lanes import when
 from ..linalg.lifted import Lifted
 from ..linalg.rows import Rows
 from ..objectives.model import Evaluation, Model
@@ -26,6 +28,13 @@ class Problem(eqx.Module):
 
     def lift_point(self, x: Array) -> Lifted:
         return Lifted(x, self.objective.image(Rows(x)), self.geometry.point_image(x))
+
+    def lift_start(self, x: Array) -> Lifted:
+        """As `lift_point`, but the usual start at zero costs no pass over the objective's data."""
+        shapes = jax.eval_shape(lambda: self.objective.image(Rows(x)))
+        zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        image = when(jnp.any(x != 0), lambda _: self.objective.image(Rows(x)), zeros)
+        return Lifted(x, image, self.geometry.point_image(x))
 
     def outward(self, point: Lifted) -> Lifted:
         """The direction from the set's centre to `point`."""

@@ -72,7 +72,8 @@ class SparseSign(_Structured):
     """Random signs on d runs of consecutive coordinates: PΦ costs O(nm). Outside the paper's theory."""
 
     def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
-        return SignRows(jax.random.rademacher(key, (size,), jnp.int32).astype(dtype), self._num_rows(size))
+        signs = 2 * jax.random.bernoulli(key, jnp.float32(0.5), (size,)).astype(dtype) - 1
+        return SignRows(signs, self._num_rows(size))
 
 
 class Coordinates(_Structured):

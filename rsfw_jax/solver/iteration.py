@@ -18,6 +18,8 @@ from ..steps.base import Rule
 
 # Threefry gives a lane of a vmap the same draws as the run on its own.
 _GENERATOR = "threefry2x32"
+# Far from the small indices that splitting a section's key would use.
+_BATCH_STREAM = 2**31 - 1
 
 
 class Method(eqx.Module):
@@ -97,7 +99,7 @@ def advance(method: Method, iterate: Iterate, track_value: bool) -> tuple[Iterat
     step_key = jax.random.fold_in(
         jax.random.wrap_key_data(memory.key_data, impl=_GENERATOR), memory.num_steps
     )
-    position = _observe(method, iterate, jax.random.fold_in(step_key, 1))
+    position = _observe(method, iterate, jax.random.fold_in(step_key, _BATCH_STREAM))
     section, section_memory = method.sections._section(position, memory.sections, step_key)
     move, rule_memory = method.rule._move(section, memory.rule)
     if position.estimates is not None and not (track_value or method.rule._evaluates_objective):

@@ -57,8 +57,8 @@ class _Run(NamedTuple):
     done: Array
 
 
-def _refresh(problem: Problem, x: Array) -> tuple[_Fresh, Array]:
-    point, admitted = problem.geometry.settle(x, problem.lift_point)
+def _refresh(problem: Problem, x: Array, is_start: bool = False) -> tuple[_Fresh, Array]:
+    point, admitted = problem.geometry.settle(x, problem.lift_start if is_start else problem.lift_point)
     return _Fresh(point, problem.objective.evaluate(point)), admitted
 
 
@@ -87,7 +87,7 @@ def solve(method: Method, settings: Settings, x0: Array, key: Array, state: Stat
     """Run a prepared `method` from the flat `x0`, or onwards from `state`."""
     problem = method.problem
     x = x0 if state is None else state.iterate.point.vector
-    fresh, admitted = _refresh(problem, x)
+    fresh, admitted = _refresh(problem, x, is_start=state is None)
     mismatch = jnp.bool(False)
     if state is None:
         iterate, monitor = first_iterate(method, *fresh, key), Monitor.starting_at(fresh.evaluation.value)

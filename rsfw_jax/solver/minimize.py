@@ -22,6 +22,7 @@ from .assembly import assemble
 from .iteration import Method
 from .loop import Settings, solve
 from .memory import require_room
+from .placement import accepts_explicit_sharding
 from .solution import Solution, State
 from .status import raise_on_bad_input
 
@@ -85,18 +86,18 @@ def make_task(
 @exact_arithmetic
 def run(task: Task, key: Array, state: State | None) -> Solution:
     """The whole solve as one program. The loop sees no tangents; `implicit` supplies the derivatives."""
-    problem = task.method.problem
+    problem, x0 = task.method.problem, task.x0
     task, state = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, (task, state)
     )
     require_room(task.method, task.x0, task.settings.history_length)
     start = task.x0 if state is None else state.start
     solution = solve(task.method.prepared(start), task.settings, start, key, state)
-    optimum = (problem, solution.x, solution.multiplier, solution.success)
-    x = task.layout.unflatten(implicit.minimiser(*optimum))
-    return dataclasses.replace(solution, x=x, value=implicit.minimum(*optimum, solution.value))
+    solution = implicit.differentiable(solution, problem, x0)
+    return dataclasses.replace(solution, x=task.layout.unflatten(solution.x))
 
 
+@accepts_explicit_sharding
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -115,7 +116,7 @@ def minimize(
 ) -> Solution:
     """Minimise a smooth convex function over a curved set, and certify the answer.
 
-    It works inside `jit`, `vmap` and `scan`, and `x` and `value` can be differentiated with respect
+    It works inside `jit`, `vmap` and `scan`, and `x`, `value` and `multiplier` can be differentiated with respect
     to `args`, the objective's data and the set's parameters.
 
     Args:

@@ -4,7 +4,7 @@ import threading
 
 import jax
 from jax import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..linalg.lanes import lane_max
 

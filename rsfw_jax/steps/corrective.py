@@ -52,7 +52,10 @@ class Corrective(Rule):
             first = state.count == 0
             step = jnp.where(first, corrective, frank_wolfe)
             segment = Segment(position, model.direction(step))
-            probe = line_search(segment, jnp.where(first, _SLOPE_TOLERANCE, exact_tolerance(slopes)))
+            probe = line_search(
+                segment,
+                jnp.where(first, jnp.asarray(_SLOPE_TOLERANCE, slopes.dtype), exact_tolerance(slopes)),
+            )
             decrease = segment._decrease(probe)
             surprise = jnp.abs(probe.slope + segment.gap - probe.size * (step @ hessian @ step))
             measurable = segment.gap > position.value_rounding

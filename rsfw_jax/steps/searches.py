@@ -117,9 +117,9 @@ class Backtracking(Rule):
             return select(accepted, probe, best), jnp.where(accepted, curvature, larger), accepted, trials + 1
 
         start = (segment._start(), jnp.maximum(0.9 * memory * squared_length, gap), ~(gap > 0), jnp.int32(0))
-        probe, curvature, accepted, _ = jax.lax.while_loop(
+        probe, curvature, accepted, trials = jax.lax.while_loop(
             lambda state: ~state[2] & (state[3] < _MAX_TRIALS), attempt, start
         )
-        return segment._move(probe), jnp.where(
-            accepted & (gap > 0), divide(curvature, squared_length), memory
-        )
+        # A first trial that passes says nothing new about L: its curvature may be only the floor.
+        estimate = jnp.where(trials == 1, 0.9 * memory, divide(curvature, squared_length))
+        return segment._move(probe), jnp.where(accepted & (gap > 0), estimate, memory)

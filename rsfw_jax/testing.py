@@ -1,0 +1,91 @@
+"""The contract that every set must meet, for those who write their own."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .linalg.layout import flatten
+from .sets.base import ConvexSet, require_set
+
+__all__ = ["check_set"]
+
+_TRIALS = 6
+
+
+def _require(holds: Any, promise: str) -> None:
+    if not np.all(holds):
+        raise AssertionError(f"the set breaks its contract: {promise}")
+
+
+def check_set(constraint: ConvexSet, x: Any, *, seed: int = 0, rtol: float | None = None) -> None:
+    """Check a set's four methods against one another, under `jit` and `vmap`.
+
+    Args:
+        constraint: The set.
+        x: A point strictly inside it, of a small size, in the dtype to be checked.
+        seed: Seeds the gradients and sections.
+        rtol: The error allowed, relative to the set's width. None is 1e-6 in float64 and 2e-3 in float32.
+
+    Raises:
+        AssertionError: Naming the first promise that is broken.
+    """
+    vector, layout = flatten(x, "x")
+    inside, size, dtype = np.asarray(vector), layout.size, layout.dtype
+    rtol = (1e-6 if dtype == np.float64 else 2e-3) if rtol is None else rtol
+    require_set(constraint)
+
+    def batched(method: Any) -> Any:
+        compiled = jax.jit(jax.vmap(lambda *inputs: method(*inputs)))
+        return lambda *inputs: np.asarray(compiled(*(jnp.asarray(array, dtype) for array in inputs)))
+
+    contains, lmo, section_lmo, pull_inside = map(
+        batched, (constraint.contains, constraint.lmo, constraint.section_lmo, constraint.pull_inside)
+    )
+    generator = np.random.default_rng(seed)
+    gradients, others = generator.normal(size=(2, _TRIALS, size))
+    gradients[0, : size // 2] = 0
+    starts = np.tile(inside, (_TRIALS, 1))
+    _require(contains(starts), "contains(x) must hold for the x given")
+
+    vertices = lmo(gradients)
+    _require(contains(vertices), "lmo(g) must lie in the set")
+    _require(contains(lmo(0 * gradients)), "lmo(0) must lie in the set")
+    widths = np.sum(gradients * (lmo(-gradients) - vertices), axis=1)
+    _require(widths > 0, "lmo(g) must be lower along g than lmo(-g)")
+    extent = np.abs(vertices - inside).max()
+
+    def is_no_higher(points: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+        return np.sum(gradients * (points - rivals), axis=1) <= rtol * widths
+
+    beyond = inside + 1.5 * (vertices - inside)
+    pulled = pull_inside(beyond)
+    _require(~contains(beyond), "contains must reject a point beyond lmo(g)")
+    _require(contains(pulled), "pull_inside(x) must lie in the set")
+    _require(pull_inside(starts) == starts, "pull_inside must leave a point of the set as it is")
+    _require(is_no_higher(vertices, pulled), "lmo(g) must minimise <g, s> over the set")
+
+    boundary = lmo(others)
+    starts[_TRIALS // 2 :] = boundary[_TRIALS // 2 :]
+    for count in sorted({1, (size + 1) // 2, size}):
+        # Zero rows pad each block to one shape, and must be ignored.
+        rows = np.zeros((_TRIALS, size, size))
+        rows[:, :count] = np.linalg.qr(generator.normal(size=(_TRIALS, size, count))).Q.mT
+        found = section_lmo(starts, gradients, rows)
+        steps = found - starts
+        off_section = steps - np.einsum("tdn,tdm,tm->tn", rows, rows, steps)
+        _require(contains(found), "section_lmo must lie in the set")
+        _require(np.abs(off_section) <= rtol * extent, "section_lmo must lie in x + span(rows)")
+        _require(is_no_higher(found, starts), "section_lmo must be no worse than x")
+        _require(is_no_higher(vertices, found), "section_lmo cannot be better than lmo")
+        skewed = (
+            (np.eye(size) + np.tri(size) / size) @ rows * 10.0 ** generator.uniform(-1, 1, (_TRIALS, size, 1))
+        )
+        again = section_lmo((starts + section_lmo(starts, others, rows)) / 2, gradients, skewed)
+        _require(
+            is_no_higher(found, again) & is_no_higher(again, found),
+            "section_lmo must depend on the section alone, not on its basis or on the point x in it",
+        )
+    _require(is_no_higher(found, vertices), "section_lmo over the whole space must equal lmo")
+    _require(contains(section_lmo(starts, 0 * gradients, rows)), "section_lmo for g = 0 must lie in the set")

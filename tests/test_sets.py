@@ -1,0 +1,156 @@
+"""The sets' oracles, against cvxpy and against the contract."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy_reference
+import pytest
+import scipy.sparse
+from cases import CENTER, METRIC, SETS, N, in_ellipsoid, metric_with_condition, solve_conic
+
+import rsfw_jax as rsfw
+from rsfw_jax.linalg.conjugate_gradients import conjugate_gradients
+from rsfw_jax.linalg.quadratic_section import QuadraticSection
+from rsfw_jax.linalg.sparse import Sparse
+
+
+def padded(rows):
+    return np.vstack([rows, np.zeros((N - len(rows), N))])
+
+
+def assert_oracles_match_cvxpy(constraint, describe, inside, generator, dimensions, tolerance):
+    s, g = cp.Variable(N), generator.normal(size=N)
+    vertex = np.asarray(constraint.lmo(g))
+    width = g @ (np.asarray(constraint.lmo(-g)) - vertex)
+    assert abs(g @ vertex - solve_conic(g @ s, describe(s))) <= tolerance * width
+    boundary = np.asarray(constraint.lmo(generator.normal(size=N)))
+    for x in (inside, (inside + boundary) / 2, boundary):
+        for d in dimensions:
+            rows = generator.normal(size=(d, N))
+            found = np.asarray(constraint.section_lmo(x, g, padded(rows)))
+            expected = solve_conic(g @ s, [*describe(s), s == x + cp.Variable(d) @ rows])
+            assert abs(g @ found - expected) <= tolerance * width, (d, g @ found, expected)
+
+
+@pytest.mark.parametrize("condition", [1.0, 1e3, 1e6])
+def test_ellipsoid_oracles_match_cvxpy(condition):
+    generator = np.random.default_rng(1)
+    metric = metric_with_condition(generator, condition)
+    constraint = rsfw.Ellipsoid(metric, 2.0, CENTER)
+    describe = lambda s: in_ellipsoid(s, metric, 2.0, CENTER)  # noqa: E731
+    assert_oracles_match_cvxpy(constraint, describe, CENTER, generator, range(1, N + 1), 1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name in SETS if name != "ellipsoid"])
+def test_curved_oracles_match_cvxpy(name):
+    assert_oracles_match_cvxpy(*SETS[name], np.zeros(N), np.random.default_rng(2), (1, 2, 5, N), 2e-6)
+
+
+@pytest.mark.parametrize("name", ["lp", "lp1.25"])
+def test_lp_sections_through_zero_coordinates(name):
+    constraint, describe = SETS[name]
+    generator, s = np.random.default_rng(3), cp.Variable(N)
+    x, g = float(constraint.radius) * np.eye(N)[0], generator.normal(size=N) * (np.arange(N) != 3)
+    for rows in (generator.normal(size=(3, N)), np.eye(N)[:4], np.eye(N)):
+        expected = solve_conic(g @ s, [*describe(s), s == x + cp.Variable(len(rows)) @ rows])
+        assert g @ constraint.section_lmo(x, g, padded(rows)) == pytest.approx(expected, abs=2e-6)
+
+
+def contract_cases():
+    for name in SETS:
+        yield pytest.param(name, np.float32, marks=[pytest.mark.exhaustive] if name == "lp1.25" else [])
+        yield pytest.param(name, np.float64, marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize(("name", "dtype"), list(contract_cases()))
+def test_contract(name, dtype):
+    rsfw.testing.check_set(SETS[name][0], np.zeros(N, dtype))
+
+
+class Interval(rsfw.ConvexSet):
+    shrink: float
+
+    def contains(self, x):
+        return jnp.all(jnp.abs(x) <= 1 + 1e-9)
+
+    def lmo(self, g):
+        return -jnp.sign(g + 1e-30)
+
+    def section_lmo(self, x, g, rows):
+        return self.shrink * self.lmo(g)
+
+    def pull_inside(self, x):
+        return jnp.clip(x, -1, 1)
+
+
+def test_contract_catches_an_inexact_section_oracle():
+    rsfw.testing.check_set(Interval(1.0), np.zeros(1))
+    with pytest.raises(AssertionError, match="section_lmo"):
+        rsfw.testing.check_set(Interval(0.99), np.zeros(1))
+
+
+class WithMv:
+    def mv(self, vector):
+        return METRIC @ vector
+
+
+@pytest.mark.parametrize("metric", [scipy.sparse.csr_array(METRIC), WithMv()], ids=["sparse", "operator"])
+def test_iterative_full_oracle(metric):
+    g = np.random.default_rng(4).normal(size=N)
+    expected = numpy_reference.section_lmo(METRIC, 2.0, CENTER, CENTER, g, np.eye(N))
+    np.testing.assert_allclose(rsfw.Ellipsoid(metric, 2.0, CENTER).lmo(g), expected, atol=1e-8)
+
+
+def test_methods_keep_the_structure_of_a_pytree():
+    pulled = rsfw.Ball(1.0).pull_inside({"b": np.array([[4.0]]), "a": np.array([3.0])})
+    np.testing.assert_allclose([pulled["a"][0], pulled["b"][0, 0]], [0.6, 0.8])
+
+
+def test_sparse_product_with_a_hub_and_an_empty_row():
+    generator = np.random.default_rng(5)
+    dense = generator.normal(size=(40, 40)) * (generator.random((40, 40)) < 0.05)
+    dense[3] = 1.0
+    dense += dense.T
+    dense[7], dense[:, 7] = 0, 0
+    operator, rows = Sparse(scipy.sparse.coo_array(dense), "matrix"), generator.normal(size=(3, 40))
+    np.testing.assert_allclose(jax.jit(operator.__call__)(rows), rows @ dense, atol=1e-12)
+
+
+@pytest.mark.parametrize("iterations", [1, 3, 10, 25])
+def test_conjugate_gradients_bracket_the_energy(iterations):
+    generator = np.random.default_rng(6)
+    matrix, right = metric_with_condition(generator, 1e4, 30), generator.normal(size=30)
+    state, length = conjugate_gradients(
+        lambda v: matrix @ v, right, lambda state: state.iterations >= iterations
+    )
+    exact = right @ np.linalg.solve(matrix, right) / length**2
+    assert state.energy < exact <= state.energy + state.error_bound(1.0) <= state.energy + state.error_bound()
+
+
+@jax.jit
+def trust_region(gram, normal, slack, slopes, hessian):
+    return QuadraticSection.from_gram(gram, normal, slack).minimize(slopes, hessian)
+
+
+@pytest.mark.parametrize(
+    ("curvatures", "slopes", "minimum"),
+    [
+        ([-2, 1, 3], [0, 1, 0], -1 - 1 / 6),  # The hard case: no slope along the lowest axis.
+        ([-2, 1, 3], [0, 0, 0], -1),
+        ([-2, 1, 3], [1, 0, 0], -2),
+        ([0, 0, 2], [0, 0, 1], -0.25),
+        ([0, 0, 0], [3, 4, 0], -5),
+        ([1, 2, 4], [0.5, 0, 1], -0.25),
+        ([0, 0, 0], [0, 0, 0], 0),
+    ],
+)
+def test_trust_region_with_dependent_and_zero_rows(curvatures, slopes, minimum):
+    rows = np.array([[1, 2, 0], [0, 0, 0], [0, 1, 1], [1, 3, 1], [1, 0, 3]], float)
+    x, hessian, slopes = np.array([0.3, -0.2, 0.5]), np.diag(curvatures), np.array(slopes, float)
+    step = trust_region(
+        rows @ rows.T, rows @ x, (1 - x @ x) / 2, rows @ (slopes + hessian @ x), rows @ hessian @ rows.T
+    )
+    y = x + np.asarray(step) @ rows
+    assert y @ y <= 1 + 1e-12
+    assert slopes @ y + y @ hessian @ y / 2 == pytest.approx(minimum, abs=1e-9)
