@@ -36,7 +36,7 @@ class OnBall(Problem):
 
 @dataclass(frozen=True, kw_only=True)
 class Corner(Experiment):
-    title = "Random sections stall at a corner"
+    title = "Random sections on a set with corners"
     size: int = 100
     dimension: int = 10
     delta: float = 0.1
