@@ -161,7 +161,7 @@ def _speed() -> list[str]:
         f"bandwidth: {features.nbytes / one_pass / 1e9:.1f} GB/s "
         f"({1e3 * one_pass:.3g} ms for one pass over a {size} x {width} matrix)",
         f"a Haar(4) step on that matrix: {1e3 * one_step:.3g} ms, "
-        f"{one_step / (_LEAST_PASSES * one_pass):.1f} times the {_LEAST_PASSES} passes that it needs at least",
+        f"{one_step / (_LEAST_PASSES * one_pass):.1f} times the {_LEAST_PASSES} passes that it needs",
     ]
 
 
