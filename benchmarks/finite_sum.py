@@ -15,8 +15,8 @@ import scipy.special
 import rsfw_jax as rsfw
 from rsfw_jax.experiments.datasets import load_higgs
 
-RADIUS, DIMENSION, A_MB = 0.5, 7, 1000.0
-CHECKPOINTS = np.array([50, 100, 200, 400, 800, 1600])
+RADIUS, DIMENSION, A_MB = 0.5, 7, 10.0
+CHECKPOINTS = np.array([25, 50, 100, 200, 400])
 
 
 def logistic(x, signed_row):
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=["rate", "cost"])
     parser.add_argument("--rows", type=int, default=60_000)
-    parser.add_argument("--seeds", type=int, default=64)
+    parser.add_argument("--seeds", type=int, default=32)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     split = load_higgs(arguments.rows, 0)

@@ -173,11 +173,3 @@ def differentiable(solution: Solution, problem: Problem, x0: Array) -> Solution:
     }
     guarded = {name: _guarded(field, (problem, x0), solution.success) for name, field in fields.items()}
     return dataclasses.replace(solution, **guarded)
-
-
-def minimiser(problem: Problem, x: Array, multiplier: Array, success: Array) -> Array:
-    return _guarded(_minimiser(problem, x, multiplier), problem, success)
-
-
-def minimum(problem: Problem, x: Array, multiplier: Array, success: Array, value: Array) -> Array:
-    return _guarded(_minimum(problem, x, multiplier, value), problem, success)
