@@ -11,7 +11,7 @@ import urllib.request
 import zlib
 from pathlib import Path
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rsfw_jax.experiments.catalogue import DataError, Dataset
 from rsfw_jax.experiments.tables import read_blocks

@@ -179,7 +179,9 @@ class EllipsoidGeometry(QuadraticGeometry):
             )
             solution = state.solution
             recomputed = jnp.sum(solution * (2 * downhill - self.metric(solution)))
-            energy = state.energy + state.error_bound() + jnp.abs(recomputed - state.energy)
-        energy = energy + 8 * eps(energy) * (energy + self._magnitude(solution) / 2)
+            energy = state.energy + state.error_bound() + 4 * jnp.abs(recomputed - state.energy)
+        # Without a true diagonal to go by, the disagreement above is the measure of cancellation.
+        cancelling = 0 if self._factor.is_scalar else self._magnitude(solution)
+        energy = energy + eps(energy) * (8 * energy + 4 * cancelling)
         bound = jnp.maximum(gap(energy) + 4 * eps(energy) * jnp.sum(jnp.abs(terms)), 0)
         return jnp.where(length == 0, 0, bound)

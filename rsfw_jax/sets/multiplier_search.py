@@ -123,10 +123,9 @@ def search_multiplier(
         if strong_convexity is None:
             # Convexity bounds the remainder by residual·(y − vertex). Once Newton's method has settled,
             # the vertex is far nearer to y than the centre is.
-            settled = decrement <= 1e-3 * depth
-            remainder = jnp.where(
-                settled, norm(residual * outward) + norm(residual) * norm(y - state.y), jnp.inf
-            )
+            travelled = norm(y - state.y)
+            settled = (decrement <= 1e-3 * depth) & (travelled <= reach / 10)
+            remainder = jnp.where(settled, norm(residual * outward) + norm(residual) * travelled, jnp.inf)
         else:
             remainder = norm(residual) ** 2 / (2 * strong_convexity)
         rounding = (

@@ -1,0 +1,169 @@
+"""The outside solvers. Each reports its iterates to a `Trace`, whose clock stops while it takes notes."""
+
+import contextlib
+import functools
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import copt
+    import cvxpy
+    import jaxopt
+
+_compiled = functools.cache(jax.jit)
+
+
+class _Finished(Exception):
+    pass
+
+
+class Trace:
+    """Times, values and gaps along a run, which ends at the time cap or once its gap would certify it."""
+
+    def __init__(self, form, setup_seconds, cap, rtol):
+        self.form, self.cap, self.rtol = form, cap, rtol
+        self.times, self.values, self.certified = [], [], None
+        self._initial = float(self.value_and_gradient(np.zeros(form.size, form.dtype))[0])
+        self._elapsed, self._resumed = setup_seconds, None
+
+    def value_and_gradient(self, point):
+        value, gradient = _compiled(self.form.value_and_gradient)(
+            np.asarray(point, self.form.dtype), self.form.data
+        )
+        return float(value), np.array(gradient)
+
+    @contextlib.contextmanager
+    def running(self):
+        self._resumed = time.perf_counter()
+        with contextlib.suppress(_Finished), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+
+    def note(self, point):
+        point = np.asarray(point)
+        self._elapsed += time.perf_counter() - self._resumed
+        # Notes cost a gradient each, so a long run is sampled at every 3% of its time.
+        if not self.times or self._elapsed > 1.03 * self.times[-1] or self._elapsed > self.cap:
+            point = point * min(1.0, self.form.radius / max(np.linalg.norm(point), 1e-30))
+            value, gradient = self.value_and_gradient(point)
+            self.times.append(self._elapsed)
+            self.values.append(value)
+            gap = gradient @ point + self.form.radius * np.linalg.norm(gradient)
+            if gap <= self.rtol * max(abs(value), self._initial - value):
+                self.certified = self._elapsed
+        if self.certified is not None or self._elapsed > self.cap:
+            raise _Finished
+        self._resumed = time.perf_counter()
+
+
+@functools.cache
+def _accelerated_solver(value, value_and_gradient):
+    """FISTA with backtracking. Its trial points cost a value only: the compiler drops their gradients."""
+    solver = jaxopt.ProjectedGradient(
+        value_and_gradient, jaxopt.projection.projection_l2_ball, value_and_grad=True, maxls=40, tol=0
+    )
+    return jax.jit(solver.init_state), jax.jit(solver.update)
+
+
+def accelerated_projected_gradient(trace):
+    form = trace.form
+    init, update = _accelerated_solver(form.value, form.value_and_gradient)
+    point, radius = jnp.zeros(form.size, form.dtype), jnp.asarray(form.radius, form.dtype)
+    state = init(point, radius, form.data)
+    jax.block_until_ready(update(*update(point, state, radius, form.data), radius, form.data))
+    with trace.running():
+        while True:
+            point, state = update(point, state, radius, form.data)
+            trace.note(point)
+
+
+def copt_frank_wolfe(trace):
+    def oracle(downhill, point, _active_set=None):
+        return trace.form.radius * downhill / np.linalg.norm(downhill) - point, None, None, 1.0
+
+    with trace.running():
+        result = copt.minimize_frank_wolfe(
+            trace.value_and_gradient,
+            np.zeros(trace.form.size, trace.form.dtype),
+            oracle,
+            jac=True,
+            step="backtracking",
+            max_iter=10**9,
+            tol=0,
+            callback=lambda state: trace.note(state["x"]),
+        )
+        trace.note(result.x)
+
+
+def trust_constr(trace):
+    form = trace.form
+
+    def hessian_times(point, vector):
+        return np.array(
+            _compiled(form.hessian_times)(point.astype(form.dtype), vector.astype(form.dtype), form.data)
+        )
+
+    start = np.zeros(form.size)
+    hessian_times(start, start)
+    ball = scipy.optimize.NonlinearConstraint(
+        lambda point: point @ point / form.radius**2,
+        -np.inf,
+        1,
+        jac=lambda point: 2 * point[None] / form.radius**2,
+        hess=lambda point, weight: scipy.sparse.identity(form.size) * (2 * weight[0] / form.radius**2),
+    )
+
+    def capped_hessian_times(point, vector):
+        if time.perf_counter() - began > 1.5 * trace.cap:  # One inner solve can outlast the cap.
+            raise _Finished
+        return hessian_times(point, vector)
+
+    began = time.perf_counter()
+    with trace.running():
+        scipy.optimize.minimize(
+            trace.value_and_gradient,
+            start,
+            method="trust-constr",
+            jac=True,
+            hessp=capped_hessian_times,
+            constraints=[ball],
+            callback=lambda point, _state: trace.note(point),
+            options={
+                "maxiter": 10**9,
+                "gtol": 0,
+                "xtol": 0,
+                "barrier_tol": 0,
+                "initial_barrier_parameter": 1e-4,
+            },
+        )
+
+
+def conic(trace):
+    """cvxpy with Clarabel on a small problem, and with SCS on a larger one."""
+    form = trace.form
+    data = {name: np.asarray(array, float) for name, array in form.quadratic.items()}
+    with trace.running():
+        x = cvxpy.Variable(form.size)
+        whitened = data["upper"] @ x if "upper" in data else x
+        objective = cvxpy.quad_form(x, cvxpy.psd_wrap(data["hessian"])) / 2 + data["linear"] @ x
+        problem = cvxpy.Problem(cvxpy.Minimize(objective), [cvxpy.norm(whitened) <= form.radius])
+        if form.size <= 500:
+            problem.solve(solver="CLARABEL")
+        else:
+            problem.solve(solver="SCS", eps=1e-7, time_limit_secs=trace.cap)
+        trace.note(whitened.value)
+
+
+def peers_for(form):
+    peers = {
+        "jaxopt APG": accelerated_projected_gradient,
+        "copt FW": copt_frank_wolfe,
+        "trust-constr": trust_constr,
+    }
+    return peers if form.quadratic is None else peers | {"cvxpy": conic}

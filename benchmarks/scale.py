@@ -1,0 +1,208 @@
+"""Costs at the paper's sizes, on HIGGS in float32.
+
+    RSFW_DATA=folder python benchmarks/scale.py {step,largest,guided,growth,structured,curvature}
+
+Run each in a process of its own: some measure peak memory or the first call.
+"""
+
+import argparse
+import resource
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import hardware, higgs_objective, median_seconds, steps_to, timed
+from problems import plain_kernel_logistic
+
+import rsfw_jax as rsfw
+from rsfw_jax.objectives.model import FunctionModel
+
+
+def solver(objective, constraint, **options):
+    x0 = jnp.zeros(objective.kernel.size, objective.kernel.features.dtype)
+    return lambda max_steps, **more: rsfw.minimize(
+        objective, x0, constraint, max_steps=max_steps, **options | more
+    )
+
+
+def seconds_per_step(solve, steps=10):
+    solve(1).x.block_until_ready()
+    return (median_seconds(lambda: solve(1 + steps)) - median_seconds(lambda: solve(1))) / steps
+
+
+def product_seconds(function, *inputs):
+    compiled = eqx.filter_jit(function)
+    timed(lambda: compiled(*inputs))
+    return median_seconds(lambda: compiled(*inputs), 7)
+
+
+def step():
+    """A Haar(100) step against its floor: one P @ Φ and three passes over Φ."""
+    objective = higgs_objective(20_000, 4096, 1e-8, np.float32)
+    features = objective.kernel.features
+    block = product_seconds(jnp.matmul, jnp.ones((100, 20_000)), features)
+    left = product_seconds(jnp.matmul, jnp.ones(20_000), features)
+    right = product_seconds(jnp.matmul, features, jnp.ones(4096))
+    floor = block + 1.5 * (left + right)
+    print(f"P @ Φ {block:.4f} s, v @ Φ {left:.4f} s, Φ @ w {right:.4f} s, floor {floor:.4f} s")
+    for rule in (rsfw.LineSearch(), rsfw.ShortStep(200.0)):
+        seconds = seconds_per_step(
+            solver(objective, objective.rkhs_ball(1.0, 1e-10), sections=rsfw.Haar(100), step=rule, rtol=0)
+        )
+        print(f"{type(rule).__name__}: {seconds:.4f} s a step, {seconds / floor:.2f} times the floor")
+
+
+def largest():
+    """The paper's largest case, at its radius and at one that binds. Every iterate is checked in float64."""
+    objective = higgs_objective(50_000, 8192, 1e-8, np.float32)
+    features = objective.kernel.features
+    iterates = []
+
+    class Watched(rsfw.ShortStep):
+        def size(self, segment):
+            size = super().size(segment)
+            jax.debug.callback(
+                lambda a: iterates.append(np.array(a)),
+                segment._position.point.vector + size * segment.direction,
+            )
+            return size
+
+    for radius in (1.0, 0.03):
+        iterates.clear()
+        solve = solver(
+            objective,
+            objective.rkhs_ball(radius, 1e-10),
+            sections=rsfw.Haar(100),
+            step=Watched(200.0),
+            rtol=0,
+        )
+        seconds, solution = timed(lambda solve=solve: solve(100))
+        jax.effects_barrier()
+        points, blocks = np.array(iterates, float), np.array_split(np.asarray(features), 100)
+        weights = sum(
+            piece @ block.astype(float)
+            for piece, block in zip(np.array_split(points, 100, axis=1), blocks, strict=True)
+        )
+        worst = np.max(np.sum(weights**2, axis=1) + 1.01e-8 * np.sum(points**2, axis=1)) / radius**2
+        print(
+            f"R = {radius}: {len(iterates)} steps in {seconds:.1f} s, f = {solution.value:.6f}, largest aᵀHa/R² = {worst:.8f}"
+        )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(f"peak memory {peak / 1e9:.2f} GB, of which Φ is {features.nbytes / 1e9:.2f} GB")
+
+
+def guided():
+    """The default solver to 1e-4 on the RKHS ball, against products with K and against Haar(100) to 1e-2."""
+    objective = higgs_objective(50_000, 8192, 1e-8, np.float32)
+    vector, features = jnp.ones(50_000), objective.kernel.features
+    plain = product_seconds(lambda features, vector: features @ (vector @ features), features, vector)
+    tuned = product_seconds(objective.kernel, vector)
+    print(f"a product with K: {plain:.3f} s as Φ @ (v @ Φ), {tuned:.3f} s as FeatureKernel does it")
+    for radius in (1.0, 0.3):
+        solve = solver(objective, objective.rkhs_ball(radius), rtol=0)
+        first_call, _ = timed(lambda solve=solve: solve(1))
+        values = [np.log(2), *(float(solve(steps).value) for steps in range(1, 5))]
+        reference = solve(8)
+        optimum = float(reference.value)
+        steps = steps_to(values, optimum - float(reference.gap), 1e-4) or 5
+        seconds = median_seconds(lambda solve=solve, steps=steps: solve(steps))
+        certified, solution = timed(lambda solve=solve: solve(100, rtol=None))
+        print(
+            f"R = {radius}: first call {first_call:.1f} s; f* within {reference.gap:.1e}; 1e-4 after {steps} steps, "
+            f"{seconds:.3f} s = {seconds / plain:.1f} plain or {seconds / tuned:.1f} tuned products; "
+            f"{solution.status.name} after {solution.num_steps} steps, {certified:.3f} s"
+        )
+        haar = solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0, history=True)
+        solution = haar(30)
+        errors = (np.asarray(solution.history.value) - optimum) / (np.log(2) - optimum)
+        per_step = seconds_per_step(
+            solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0), 3
+        )
+        needed = steps_to(solution.history.value, optimum, 1e-2)
+        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 30 steps"
+        print(
+            f"  Haar(100) {outcome}, at {per_step:.2f} s each: {(needed or 30) * per_step / seconds:.0f} times our time"
+        )
+
+
+def growth():
+    """The first call, and a step's time and memory at n and 10n."""
+    figures = []
+    for size in (5000, 50_000):
+        objective = higgs_objective(size, 1024, 1e-3, np.float32)
+        constraint = rsfw.Ellipsoid(np.geomspace(1, 1e6, size))
+        solve = solver(objective, constraint, rtol=0)
+        first_call, _ = timed(lambda solve=solve: solve(1))
+        compiling = first_call - timed(lambda solve=solve: solve(1))[0]
+        seconds = seconds_per_step(solve, 20)
+        program = eqx.filter_jit(lambda *problem: solver(*problem)(10)).lower(objective, constraint).compile()
+        memory = program.compiled.memory_analysis()
+        figures.append((seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes))
+        print(
+            f"n = {size}: compiling {compiling:.1f} s, {seconds * 1e3:.1f} ms a step, {figures[-1][1] / 1e6:.1f} MB beside Φ"
+        )
+    print("growth: time {:.1f}, memory {:.1f}".format(*np.divide(figures[1], figures[0])))
+
+
+def structured():
+    """A step with 100 rows of each random family on the RKHS ball."""
+    objective = higgs_objective(20_000, 4096, 1e-8, np.float32)
+    for family in (rsfw.Haar, rsfw.SparseSign, rsfw.Coordinates):
+        seconds = seconds_per_step(solver(objective, objective.rkhs_ball(), sections=family(100), rtol=0))
+        print(f"{family.__name__}(100): {seconds * 1e3:.0f} ms a step")
+
+
+class SecantModel(FunctionModel):
+    """Curvature from gradient differences, where the solver uses Hessian-vector products."""
+
+    def hessian_times(self, point, directions):
+        x, gradient = point.vector, jax.grad(self)
+        spacing = jnp.finfo(x.dtype).eps ** 0.5 * jnp.maximum(jnp.linalg.norm(x), 0.1)
+        spacing = spacing / jnp.maximum(jnp.linalg.norm(directions.vector, axis=1, keepdims=True), 1e-10)
+        gradients = jax.vmap(gradient)(jnp.concatenate([x[None], x + spacing * directions.vector]))
+        return (gradients[1:] - gradients[0]) / spacing
+
+
+class Plain(rsfw.Objective):
+    data: tuple
+    secant: bool
+
+    def __call__(self, a):
+        return plain_kernel_logistic(a, *self.data)
+
+    def _model(self, layout):
+        model = super()._model(layout)
+        return SecantModel(model.function) if self.secant else model
+
+
+def curvature():
+    """Hessian-vector products against secant pairs, for the objective as a plain function."""
+    objective = higgs_objective(20_000, 1024, 1e-3, np.float32)
+    data = (objective.kernel.features, objective.kernel.ridge, objective.loss.targets)
+    for name, secant in (("Hessian-vector products", False), ("secant pairs", True)):
+        for radius in (0.05, 1.0):
+            problem = (
+                Plain(data, secant),
+                jnp.zeros(20_000),
+                rsfw.Ellipsoid(np.geomspace(1, 1e4, 20_000), radius),
+            )
+            timed(lambda problem=problem: rsfw.minimize(*problem, max_steps=0))
+            seconds, solution = timed(lambda problem=problem: rsfw.minimize(*problem, max_steps=100))
+            print(
+                f"{name}, R = {radius}: {solution.status.name} after {solution.num_steps} steps, {seconds:.2f} s"
+            )
+
+
+if __name__ == "__main__":
+    commands = {
+        command.__name__: command for command in (step, largest, guided, growth, structured, curvature)
+    }
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("command", choices=commands)
+    command = commands[parser.parse_args().command]
+    print(hardware())
+    command()

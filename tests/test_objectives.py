@@ -1,0 +1,148 @@
+"""The built-in objectives, against dense NumPy and cvxpy."""
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import DESIGN, SETS, TARGETS, N, solve_conic
+
+import rsfw_jax as rsfw
+from rsfw_jax.experiments.datasets import load_higgs
+from rsfw_jax.experiments.features import RandomFourierFeatures
+
+SIZE, L2, RIDGE = 30, 0.02, 1e-3
+_generator = np.random.default_rng(0)
+FEATURES = _generator.normal(size=(SIZE, 6)) / 2
+SIGNS = np.sign(FEATURES[:, 0] + _generator.normal(size=SIZE) / 2)
+KERNEL = FEATURES @ FEATURES.T + RIDGE * np.eye(SIZE)
+OBJECTIVE = rsfw.KernelLogistic(rsfw.FeatureKernel(FEATURES, RIDGE), SIGNS, L2)
+
+
+def kernel_value(a):
+    return np.mean(np.logaddexp(0, -SIGNS * (KERNEL @ a))) + L2 / 2 * a @ KERNEL @ a
+
+
+def kernel_gradient(a):
+    return KERNEL @ (-SIGNS / (1 + np.exp(SIGNS * (KERNEL @ a))) / SIZE + L2 * a)
+
+
+def assert_certified_by_numpy(solution, metric, radius):
+    a = np.asarray(solution.x, float)
+    g = kernel_gradient(a)
+    assert solution.success, str(solution.status)
+    assert a @ metric @ a <= radius**2 * (1 + 1e-12)
+    assert solution.value == pytest.approx(kernel_value(a), rel=1e-12)
+    assert g @ a + radius * np.sqrt(g @ np.linalg.solve(metric, g)) <= solution.gap
+
+
+def huber(predictions, targets):
+    error = jnp.abs(predictions - targets)
+    return jnp.where(error < 1, error**2, 2 * error - 1)
+
+
+@pytest.mark.parametrize(
+    ("loss", "targets", "twin"),
+    [
+        ("logistic", TARGETS > 0, lambda scores: cp.logistic(-cp.multiply(np.sign(TARGETS), scores))),
+        (huber, TARGETS, lambda scores: cp.huber(scores - TARGETS)),
+    ],
+)
+def test_linear_models_match_cvxpy(loss, targets, twin):
+    x, objective = cp.Variable(N), rsfw.LinearModel(DESIGN, targets, loss, l2=0.1)
+    optimum = solve_conic(cp.mean(twin(DESIGN @ x)) + 0.05 * cp.sum_squares(x), [cp.norm(x) <= 0.5])
+    solution = rsfw.minimize(objective, np.zeros(N), rsfw.Ball(0.5), rtol=1e-9)
+    assert solution.value == pytest.approx(optimum, abs=1e-8)
+    assert objective(x.value) == pytest.approx(optimum, abs=1e-8)
+
+
+def test_labelled_loss_on_a_graph_matches_cvxpy():
+    indices, labels, u = np.array([0, 3, 3, 7]), np.array([1.0, -1, -0.5, 1]), cp.Variable(N)
+    constraint, describe = SETS["graph"]
+    optimum = solve_conic(cp.sum_squares(u[indices] - labels) / 8, describe(u))
+    objective = rsfw.LabelledSquaredLoss(indices, labels)
+    solution = rsfw.minimize(
+        objective, np.zeros(N), constraint, sections=rsfw.Gaussian(4), step=rsfw.Directional()
+    )
+    assert solution.success
+    assert solution.value == pytest.approx(optimum, abs=1e-6)
+
+
+@pytest.mark.parametrize("labels", [SIGNS, SIGNS > 0, (SIGNS > 0).astype(int), SIGNS[:, None], list(SIGNS)])
+def test_kernel_logistic_reads_labels_in_any_form(labels):
+    a = np.linspace(-0.1, 0.2, SIZE)
+    value, gradient = jax.value_and_grad(rsfw.KernelLogistic(OBJECTIVE.kernel, labels, L2))(a)
+    assert value == pytest.approx(kernel_value(a), rel=1e-13)
+    np.testing.assert_allclose(gradient, kernel_gradient(a), atol=1e-13)
+
+
+def test_prediction_on_new_points():
+    a, new = np.linspace(-0.1, 0.2, SIZE), np.arange(12.0).reshape(2, 6)
+    np.testing.assert_allclose(OBJECTIVE.predict(a, new), new @ FEATURES.T @ a)
+
+
+@pytest.mark.parametrize(
+    "sections", [rsfw.Guided(), rsfw.Haar(15), rsfw.Full()], ids=["guided", "haar", "full"]
+)
+@pytest.mark.parametrize("ridge", [1e-10, 1e-3, 2.0])
+def test_rkhs_ball(sections, ridge):
+    ball = OBJECTIVE.rkhs_ball(0.5, ridge)
+    solution = rsfw.minimize(OBJECTIVE, np.zeros(SIZE), ball, sections=sections, max_steps=10**5)
+    assert_certified_by_numpy(solution, KERNEL + ridge * np.eye(SIZE), 0.5)
+
+
+def test_a_ball_passed_through_jit_is_still_shared_and_a_foreign_one_is_refused():
+    @eqx.filter_jit
+    def solve(objective, ball):
+        return rsfw.minimize(objective, jnp.zeros(SIZE), ball)
+
+    assert_certified_by_numpy(solve(OBJECTIVE, OBJECTIVE.rkhs_ball(0.5)), KERNEL, 0.5)
+    other = rsfw.KernelLogistic(rsfw.FeatureKernel(2 * FEATURES, RIDGE), SIGNS, L2)
+    assert solve(OBJECTIVE, other.rkhs_ball(0.5)).status == rsfw.Status.INVALID_SET
+
+
+def test_the_ball_of_another_kernel_is_an_ordinary_ellipsoid():
+    other = rsfw.KernelLogistic(rsfw.FeatureKernel(2 * FEATURES, 0.1), SIGNS, L2)
+    solution = rsfw.minimize(OBJECTIVE, np.zeros(SIZE), other.rkhs_ball(0.5))
+    assert_certified_by_numpy(solution, 4 * FEATURES @ FEATURES.T + 0.1 * np.eye(SIZE), 0.5)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-8])
+def test_a_cache_larger_than_the_kernels_rank_in_float32(ridge):
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(FEATURES, ridge), SIGNS, L2)
+    w = cp.Variable(6)
+    for radius in (0.5, 50.0):
+        loss = cp.mean(cp.logistic(-cp.multiply(SIGNS, FEATURES @ w))) + L2 / 2 * cp.sum_squares(w)
+        solution = rsfw.minimize(objective, np.zeros(SIZE, np.float32), objective.rkhs_ball(radius), rtol=0)
+        assert solution.value == pytest.approx(solve_conic(loss, [cp.norm(w) <= radius]), abs=2e-6)
+        assert solution.gap < 1e-4
+
+
+def test_a_haar_step_multiplies_the_block_with_the_features_once():
+    def solve(objective):
+        options = {"sections": rsfw.Haar(7), "step": rsfw.ShortStep(1.0)}
+        return rsfw.minimize(objective, jnp.zeros(SIZE), objective.rkhs_ball(), **options).x
+
+    program = eqx.filter_jit(solve).lower(OBJECTIVE).lowered.as_text()
+    products = [line for line in program.splitlines() if "dot_general" in line and "30x6xf64" in line]
+    assert sum("tensor<7x" in line for line in products) == 1
+    assert "30x30" not in program
+    assert "6x30" not in program
+
+
+def test_float32_certificate_on_real_higgs(data_folder):
+    data = load_higgs(2000, 2000, source=data_folder)
+    feature_map = RandomFourierFeatures(0, 28, 512)
+    features = feature_map(data.train_inputs)
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features, 1e-8), data.train_labels, L2)
+    for radius in (1.0, 0.3):
+        solution = rsfw.minimize(objective, np.zeros(2000, np.float32), objective.rkhs_ball(radius))
+        a, wide, labels = np.asarray(solution.x, float), np.asarray(features, float), data.train_labels
+        partials = -labels / (1 + np.exp(labels * (wide @ (a @ wide)))) / 2000 + L2 * a
+        assert solution.success
+        assert (partials @ wide) @ (a @ wide) + radius * np.linalg.norm(partials @ wide) <= solution.gap
+    assert (
+        np.mean(np.sign(objective.predict(solution.x, feature_map(data.test_inputs))) == data.test_labels)
+        > 0.52
+    )
