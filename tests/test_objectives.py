@@ -146,3 +146,24 @@ def test_float32_certificate_on_real_higgs(data_folder):
         np.mean(np.sign(objective.predict(solution.x, feature_map(data.test_inputs))) == data.test_labels)
         > 0.52
     )
+
+
+def test_a_barely_binding_diagonal_ellipsoid_is_certified_in_few_steps(data_folder):
+    """All 300 eigenvalues of ΦΦᵀ matter here, and the cache cannot hold them."""
+    data, diagonal = load_higgs(4096, 1, source=data_folder), np.geomspace(1, 1e4, 4096)
+    features = np.asarray(RandomFourierFeatures(0, 28, 300, dtype=np.float64)(data.train_inputs))
+    objective, labels = (
+        rsfw.KernelLogistic(rsfw.FeatureKernel(features, 1e-3), data.train_labels, L2),
+        data.train_labels,
+    )
+    if jax.device_count() > 1:
+        pytest.skip("the low-rank preconditioner is for a single device")
+    solution = rsfw.minimize(objective, np.zeros(4096), rsfw.Ellipsoid(diagonal), max_steps=25)
+
+    def kernel(vector):
+        return features @ (vector @ features) + 1e-3 * vector
+
+    a = np.asarray(solution.x)
+    g = kernel(-labels / (1 + np.exp(labels * kernel(a))) / 4096 + L2 * a)
+    assert solution.success
+    assert g @ a + np.sqrt(g @ (g / diagonal)) <= solution.gap + 1e-14

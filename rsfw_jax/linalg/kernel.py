@@ -44,10 +44,10 @@ class FeatureKernel(Operator):
         return Factor(solve, jnp.sum(self.features**2, axis=1) + self.ridge, invertible & (self.ridge >= 0))
 
 
-def _feature_gram(features: Array) -> Array:
-    """ΦᵀΦ, summed over blocks of rows so that only one block is ever transposed."""
+def feature_gram(features: Array, weights: Array) -> Array:
+    """Φᵀ·diag(weights)·Φ, summed over blocks of rows so that only one block is ever transposed."""
     if jax.device_count() > 1:  # Slicing a matrix that is sharded by rows would gather it.
-        return jax.lax.dot_general(features, features, (((0,), (0,)), ((), ())))
+        return jax.lax.dot_general(weights[:, None] * features, features, (((0,), (0,)), ((), ())))
     height, width = features.shape
     block = min(_GRAM_BLOCK, height)
 
@@ -55,7 +55,8 @@ def _feature_gram(features: Array) -> Array:
         start = jnp.minimum(index * block, height - block)
         rows = jax.lax.dynamic_slice_in_dim(features, start, block)
         unseen = start + jnp.arange(block) >= index * block
-        return total + jnp.where(unseen[:, None], rows, 0).T @ rows
+        scale = jnp.where(unseen, jax.lax.dynamic_slice_in_dim(weights, start, block), 0)
+        return total + (scale[:, None] * rows).T @ rows
 
     return jax.lax.fori_loop(0, -(-height // block), add, jnp.zeros((width, width), features.dtype))
 
@@ -73,7 +74,7 @@ def ridge_fit(features: Array, ridge: Array) -> tuple[Callable[[Array], Array], 
 
     A ρ below the rounding of ΦᵀΦ is raised to that level, where the factorisation is stable.
     """
-    gram = _feature_gram(features)
+    gram = feature_gram(features, jnp.ones(len(features), features.dtype))
     ridge = jnp.maximum(ridge, 16 * eps(gram) * jnp.linalg.norm(gram))
     solve, _ = cholesky_solver(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype))
     return jax.tree_util.Partial(_fitted, features, solve), ridge

@@ -54,7 +54,7 @@ class Operator(eqx.Module):
     """A symmetric n × n matrix that is applied to rows."""
 
     is_cheap: eqx.AbstractClassVar[bool]
-    """Whether applying it again costs less than storing the result."""
+    """Whether it is diagonal, so that applying it again costs less than storing the result."""
 
     @abc.abstractmethod
     def apply(self, rows: Rows) -> Array:

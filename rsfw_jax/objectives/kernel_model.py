@@ -12,7 +12,7 @@ from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times, times_transpose
 from ..linalg.rows import Rows
 from .losses import Loss
-from .model import Evaluation, Model
+from .model import Evaluation, LowRank, Model
 
 
 class KernelImage(NamedTuple):
@@ -86,6 +86,9 @@ class KernelModel(Model):
 
     def _change_of_partials(self, weights: Array, directions: Lifted) -> Array:
         return weights * directions.objective_image.scores + self.l2 * directions.vector
+
+    def low_rank_curvature(self) -> LowRank:
+        return LowRank(self.kernel.features, self.l2, self.l2 * self.kernel.ridge)
 
     def range_rows(self, point: Lifted, noise: Callable[[int], Array]) -> Array:
         return times_transpose(noise(self.kernel.features.shape[1]), self.kernel.features)

@@ -22,6 +22,14 @@ class Evaluation(NamedTuple):
     partials: Any
 
 
+class LowRank(NamedTuple):
+    """The matrix weight·ΦΦᵀ + floor·I."""
+
+    features: Array
+    weight: Array
+    floor: Array
+
+
 class Model(eqx.Module):
     """An objective on flat vectors of one dtype.
 
@@ -91,6 +99,10 @@ class Model(eqx.Module):
     def curvature_bound(self, point: Lifted, block: Lifted) -> Array:
         """A bound on the compressed Hessian that holds everywhere, if one is known; else its value."""
         return self.curvature(point, block, block)
+
+    def low_rank_curvature(self) -> LowRank | None:
+        """A stand-in for the Hessian in all but its few steepest directions, if there is one."""
+        return None
 
     def range_rows(self, point: Lifted, noise: Callable[[int], Array]) -> Array:
         """Random rows that lean towards high curvature. `noise(width)` draws Gaussian rows."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg import checks
-from ..linalg.arrays import cast, divide, eps, norm
+from ..linalg.arrays import cast, divide, eps, norm, plain_norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.kernel import FeatureKernel, ridge_fit
 from ..linalg.lanes import when
@@ -119,6 +119,11 @@ class SharedKernelGeometry(QuadraticGeometry):
     def overlap(self, rows: Array, block: Lifted) -> Array:
         products = times_transpose(rows, block.objective_image.scores)
         return products + self.ridge * times_transpose(rows, block.vector) if self.has_ridge else products
+
+    def without_noise(self, block: Lifted) -> Lifted:
+        # ‖p‖·‖pK‖ is at least pᵀKp = 1, and vast once a row that Φ annihilates has been scaled up to that.
+        obliqueness = plain_norm(block.vector) * plain_norm(block.objective_image.scores)
+        return block.scaled((obliqueness < eps(obliqueness) ** -0.5).astype(obliqueness.dtype)[:, None])
 
     def rounding(self, point: Lifted) -> Array:
         return 8 * eps(point.vector) * self.depth()

@@ -17,7 +17,9 @@ from .section import finite_symmetric
 
 
 def _normalised(problem: Problem, block: Lifted) -> Lifted:
-    return block.combined(independent_whitener(problem.geometry.inner(block, block)))
+    return problem.geometry.without_noise(
+        block.combined(independent_whitener(problem.geometry.inner(block, block)))
+    )
 
 
 def _inserted(matrix: Array, rows: Array, start: Array) -> Array:

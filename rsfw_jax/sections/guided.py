@@ -15,6 +15,8 @@ from ..linalg.layout import Layout
 from ..linalg.operators import Operator
 from ..linalg.orthonormal import orthonormal_rows
 from ..linalg.rows import Rows
+from ..sets.geometry import Gradient
+from . import low_rank
 from .base import Family, FamilyChoice
 from .cache import Cache
 from .problem import Position, Problem
@@ -70,7 +72,7 @@ class Guided(FamilyChoice):
             return _Uncached(random, preconditioner)
         per_step, sketch = random + _MOST_GUIDES, self.sketch
         if sketch is None:
-            worthwhile = problem.geometry.gains_from_sketch and size > 4 * _DEFAULT_SKETCH
+            worthwhile = problem.geometry.metric_diagonal() is not None and size > 4 * _DEFAULT_SKETCH
             sketch = _DEFAULT_SKETCH if worthwhile else 0
             if self.cache is not None:
                 sketch = min(sketch, (self.cache - per_step - 2) * 2 // 3)
@@ -85,7 +87,9 @@ class Guided(FamilyChoice):
         keep = min(
             max(capacity // 2, sketch + 2, size + 2 if size <= _SMALL_PROBLEM else 0), capacity - per_step
         )
-        return _Cached(random, preconditioner, capacity, keep, sketch)
+        return _Cached(
+            random, preconditioner, capacity, keep, sketch, low_rank.suits(problem, size, capacity)
+        )
 
 
 class _Steered(Family):
@@ -93,11 +97,10 @@ class _Steered(Family):
     preconditioner: Operator | None
     _is_guided = True
 
-    def _candidates(self, position: Position, key: Array) -> Array:
-        """The guides, then the random rows."""
+    def _candidates(self, position: Position, gradient: Gradient, guides: Array, key: Array) -> Array:
+        """The user's preconditioned residual, the guides, then the random rows."""
         geometry, point = position.problem.geometry, position.point
-        gradient = position.problem.gradient(position.observed)
-        rows = [geometry.guides(point, gradient)]
+        rows = [guides]
         if self.preconditioner is not None:
             rows.insert(0, self.preconditioner(geometry.residual(point, gradient))[None])
         return jnp.concatenate(
@@ -109,12 +112,14 @@ class _Memory(NamedTuple):
     cache: Cache
     last_step: Array
     model_is_stale: Array
+    inverse: low_rank.LowRankInverse | None
 
 
 class _Cached(_Steered):
     capacity: int = eqx.field(static=True)
     keep: int = eqx.field(static=True)
     sketch: int = eqx.field(static=True)
+    is_low_rank: bool = eqx.field(static=True)
 
     def _num_rows(self, size: int) -> int:
         return self.capacity
@@ -128,11 +133,18 @@ class _Cached(_Steered):
             )
             sketch = problem.geometry.precondition(jnp.where(jnp.isfinite(rows), rows, 0))
         cache = Cache.starting_with(problem, point, sketch, self.capacity)
-        return _Memory(cache, jnp.zeros_like(point.vector), jnp.bool(False))
+        inverse = low_rank.LowRankInverse.pending(problem) if self.is_low_rank else None
+        return _Memory(cache, jnp.zeros_like(point.vector), jnp.bool(False), inverse)
 
     def _section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         problem, point = position.problem, position.point
-        candidates = self._candidates(position, key)
+        gradient, inverse = problem.gradient(position.observed), memory.inverse
+        guides = problem.geometry.guides(point, gradient)
+        if inverse is not None:
+            # It takes the place of the plain residual, which is the last guide.
+            inverse = inverse.updated(position, problem.geometry.radial_multiplier(point, gradient))
+            guides = guides.at[-1].set(inverse.apply(problem, guides[-1]))
+        candidates = self._candidates(position, gradient, guides, key)
         essential = jnp.stack([problem.geometry.from_center(point.vector), memory.last_step])
         full = memory.cache.used + len(candidates) > self.capacity
         cache = when(full, lambda cache: cache.compacted(problem, essential, self.keep), memory.cache)
@@ -143,12 +155,11 @@ class _Cached(_Steered):
         section = SpannedSection(
             position, cache.rows, cache.gram, hessian=cache.hessian, random_part=random_part
         )
-        return section, memory._replace(cache=cache)
+        return section, memory._replace(cache=cache, inverse=inverse)
 
     def _record(self, memory: _Memory, position: Position, move: Move) -> _Memory:
-        return _Memory(
-            memory.cache, move.point.vector - position.point.vector, move.model_error > _TOLERATED_MODEL_ERROR
-        )
+        last_step = move.point.vector - position.point.vector
+        return memory._replace(last_step=last_step, model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR)
 
 
 class _Uncached(_Steered):
@@ -159,10 +170,10 @@ class _Uncached(_Steered):
 
     def _section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
         assert position.estimates is not None
-        geometry = position.problem.geometry
+        geometry, gradient = position.problem.geometry, position.problem.gradient(position.observed)
         rows = [
             geometry.retreats(position.point),
-            self._candidates(position, key),
+            self._candidates(position, gradient, geometry.guides(position.point, gradient), key),
             geometry.precondition(position.estimates),
         ]
         section = SpannedSection.along(position, Rows(orthonormal_rows(unit(jnp.concatenate(rows)))))

@@ -134,7 +134,7 @@ class SpannedSection(Section):
         return dataclasses.replace(self, hessian=finite_symmetric(hessian))
 
     def top_curvature(self) -> Array:
-        # Lifting again here keeps the costly images inside the caller's branch, for the rare step that needs them.
+        # Lifting again keeps the costly images inside the caller's branch, which few steps take.
         problem = self.position.problem
         block = self.block if self.rows is None else problem.lift(self.rows)
         basis = whitener(times_transpose(block.vector, block.vector))
@@ -143,5 +143,5 @@ class SpannedSection(Section):
 
 
 def finite_symmetric(hessian: Array) -> Array:
-    """The symmetric part. Curvature that does not exist counts as none, and the search along the step copes."""
+    """The symmetric part. Undefined curvature counts as none, and the search along the step copes."""
     return jnp.where(jnp.isfinite(hessian + hessian.T), (hessian + hessian.T) / 2, 0)

@@ -85,9 +85,8 @@ class EllipsoidGeometry(QuadraticGeometry):
             & centered
         )
 
-    @property
-    def gains_from_sketch(self) -> bool:
-        return self.metric.is_cheap
+    def metric_diagonal(self) -> Array | None:
+        return self.metric(jnp.ones_like(self.radius)) if self.metric.is_cheap else None
 
     def interior_point(self) -> Array | None:
         return self.center

@@ -63,10 +63,9 @@ class Geometry(eqx.Module):
     def is_valid(self) -> Array:
         return jnp.bool(True)
 
-    @property
-    def gains_from_sketch(self) -> bool:
-        """Whether starting a cache with a range sketch usually repays its cost."""
-        return False
+    def metric_diagonal(self) -> Array | None:
+        """H, if the set is an ellipsoid whose metric is that diagonal or scalar."""
+        return None
 
     def image(self, rows: Rows) -> Any:
         return ()
@@ -80,6 +79,10 @@ class Geometry(eqx.Module):
 
     def inner(self, left: Lifted, right: Lifted) -> Array:
         return self.overlap(left.vector, right)
+
+    def without_noise(self, block: Lifted) -> Lifted:
+        """A block of unit rows, with zeros for those whose length in the metric was only rounding error."""
+        return block
 
     def precondition(self, rows: Array) -> Array:
         """The inverse of the metric applied to `rows`, or a cheap stand-in."""
@@ -144,6 +147,10 @@ class Geometry(eqx.Module):
     @abc.abstractmethod
     def guides(self, point: Lifted, gradient: Gradient) -> Array:
         """A few rows along which progress is likely, the most promising first."""
+
+    def radial_multiplier(self, point: Lifted, gradient: Gradient) -> Array:
+        """An estimate of the multiplier that needs no tolerance."""
+        return jnp.zeros((), point.vector.dtype)
 
     def residual(self, point: Lifted, gradient: Gradient) -> Array:
         """The gradient of the Lagrangian, as far as it is known."""

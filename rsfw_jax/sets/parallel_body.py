@@ -48,7 +48,7 @@ class ParallelBody(SmoothSet):
 
 
 class ParallelGeometry(CurvedGeometry):
-    """The excess is dist(x, C) − ε. Squaring the distance would confine Newton steps to a shell of width ε."""
+    """The excess is dist(x, C) − ε. Squaring it would confine Newton steps to a shell of width ε."""
 
     project: Callable[[Array], Array]
     core_lmo: Callable[[Array], Array]

@@ -116,8 +116,8 @@ def minimize(
 ) -> Solution:
     """Minimise a smooth convex function over a curved set, and certify the answer.
 
-    It works inside `jit`, `vmap` and `scan`, and `x`, `value` and `multiplier` can be differentiated with respect
-    to `args`, the objective's data and the set's parameters.
+    It works inside `jit`, `vmap` and `scan`, and `x`, `value` and `multiplier` can be differentiated
+    with respect to `args`, the objective's data and the set's parameters.
 
     Args:
         fun: A JAX function `fun(x, *args)` that returns a scalar, or an objective.

@@ -12,7 +12,7 @@ from ..sets.smooth_set import INVALID_SET_MESSAGE
 # A status's code is its position here. Checkpoints store codes, so new entries go at the end.
 _MESSAGES = {
     "SUCCESS": "The certified gap is within the tolerance.",
-    "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or continue from state.",
+    "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or pass state.",
     "PRECISION_LIMIT": (
         "Rounding hides any further progress, and the gap is still above the tolerance. "
         "Loosen rtol, set atol, or solve in float64."
@@ -36,7 +36,7 @@ _MESSAGES = {
         "A setting is out of range: rtol, atol, max_steps, l2 and ridge must not be negative, a step rule's "
         "constants must be in their ranges, indices inside the variable, and a Quadratic's hessian symmetric."
     ),
-    "STATE_MISMATCH": "The state comes from another problem. To warm-start this one, pass x0=solution.x and no state.",
+    "STATE_MISMATCH": "The state comes from another problem. To warm-start, pass x0=solution.x instead.",
 }
 
 

@@ -18,7 +18,7 @@ _SLOPE_TOLERANCE = 0.25
 class _Attempt(NamedTuple):
     move: Move
     decrease: Array
-    count: Array
+    attempts: Array
 
 
 class Corrective(Rule):
@@ -49,7 +49,7 @@ class Corrective(Rule):
         short_step_bound = random_gap * quadratic_size(random_gap, frank_wolfe @ hessian @ frank_wolfe)
 
         def attempt(state: _Attempt) -> _Attempt:
-            first = state.count == 0
+            first = state.attempts == 0
             step = jnp.where(first, corrective, frank_wolfe)
             segment = Segment(position, model.direction(step))
             probe = line_search(
@@ -64,10 +64,10 @@ class Corrective(Rule):
             )
             move = select(first | ~(decrease <= state.decrease), segment._move(probe), state.move)
             move = move._replace(section_gap=jnp.maximum(move.section_gap, random_gap), model_error=error)
-            return _Attempt(move, decrease, state.count + 1)
+            return _Attempt(move, decrease, state.attempts + 1)
 
         def unfinished(state: _Attempt) -> Array:
-            return (state.count == 0) | ((state.count == 1) & (state.decrease < short_step_bound))
+            return (state.attempts == 0) | ((state.attempts == 1) & (state.decrease < short_step_bound))
 
         zero = jnp.zeros_like(random_gap)
         start = _Attempt(

@@ -28,6 +28,7 @@ class OpenLoop(StepRule):
         return (self.beta0 > 0) & (self.beta0 <= 1)
 
     def size(self, segment: Segment) -> Array:
+        assert self.beta0 is not None
         return 2 / (self.beta0 * segment.step + 2)
 
 
