@@ -1,5 +1,7 @@
 """The small problem on which the tests of sweeps and checkpoints share their compiled programs."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +56,15 @@ def spy_on_chunks(monkeypatch):
     return widths
 
 
+def with_decreases(solution):
+    """Along a tiny segment α is a quotient of two tiny numbers, so α·gap is what rounding leaves alone."""
+    history = solution.history._replace(step_size=solution.history.step_size * solution.history.section_gap)
+    return dataclasses.replace(solution, history=history)
+
+
 def assert_same_results(found, expected, tolerance=0.0):
+    if tolerance:
+        found, expected = with_decreases(found), with_decreases(expected)
     for name in ("x", "value", "gap", "success", "status", "num_steps", "multiplier", "history"):
         jax.tree.map(
             lambda a, b, name=name: np.testing.assert_allclose(a, b, tolerance, tolerance, err_msg=name),
