@@ -1,4 +1,4 @@
-"""Graph semi-supervised learning on Covertype: the default solver, `Full`, and L-BFGS-B on the penalised form.
+"""Graph learning on Covertype: the default solver, `Full`, and L-BFGS-B on the penalised form.
 
 RSFW_DATA=folder python benchmarks/graph.py
 """
@@ -105,10 +105,12 @@ def main():
         unlabelled = slice(len(indices), None)
         accuracy = np.mean(np.sign(reference.x[unlabelled]) == classes[unlabelled])
         print(
-            f"τ = {level:g}: f = {reference.value:.6f}, gap {reference.gap:.1e}, {reference.status.name}, accuracy {accuracy:.1%}"
+            f"τ = {level:g}: f = {reference.value:.6f}, gap {reference.gap:.1e}, "
+            f"{reference.status.name}, accuracy {accuracy:.1%}"
         )
         print(
-            f"  default: {steps} steps, {whole:.3f} s with its closing certificate; certified to 1e-6 in {certified:.2f} s"
+            f"  default: {steps} steps, {whole:.3f} s with its closing certificate; "
+            f"certified to 1e-6 in {certified:.2f} s"
         )
         steps_only(objective, x0, constraint, 0, rsfw.Guided()).block_until_ready()
         steps_alone = median_seconds(
@@ -130,7 +132,8 @@ def main():
                 break
             taken = max(taken + 1, int(taken * min(4, options.cap / seconds)))
         print(
-            f"  Full, steps alone: error {(value - optimum) / (0.5 - optimum):.1e} after {taken} steps, {seconds:.2f} s"
+            "  Full, steps alone: "
+            f"error {(value - optimum) / (0.5 - optimum):.1e} after {taken} steps, {seconds:.2f} s"
         )
         for tolerance in (1e-3, 1e-4, 1e-6):
             seconds = penalised_lbfgs(laplacian, indices, classes[indices], level, target, tolerance)

@@ -87,7 +87,8 @@ def largest():
         )
         worst = np.max(np.sum(weights**2, axis=1) + 1.01e-8 * np.sum(points**2, axis=1)) / radius**2
         print(
-            f"R = {radius}: {len(iterates)} steps in {seconds:.1f} s, f = {solution.value:.6f}, largest aᵀHa/R² = {worst:.8f}"
+            f"R = {radius}: {len(iterates)} steps in {seconds:.1f} s, f = {solution.value:.6f}, "
+            f"largest aᵀHa/R² = {worst:.8f}"
         )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"peak memory {peak / 1e9:.2f} GB, of which Φ is {features.nbytes / 1e9:.2f} GB")
@@ -110,7 +111,8 @@ def guided():
         seconds = median_seconds(lambda solve=solve, steps=steps: solve(steps))
         certified, solution = timed(lambda solve=solve: solve(100, rtol=None))
         print(
-            f"R = {radius}: first call {first_call:.1f} s; f* within {reference.gap:.1e}; 1e-4 after {steps} steps, "
+            f"R = {radius}: first call {first_call:.1f} s; f* within {reference.gap:.1e}; "
+            f"1e-4 after {steps} steps, "
             f"{seconds:.3f} s = {seconds / plain:.1f} plain or {seconds / tuned:.1f} tuned products; "
             f"{solution.status.name} after {solution.num_steps} steps, {certified:.3f} s"
         )
@@ -123,7 +125,8 @@ def guided():
         needed = steps_to(solution.history.value, optimum, 1e-2)
         outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 30 steps"
         print(
-            f"  Haar(100) {outcome}, at {per_step:.2f} s each: {(needed or 30) * per_step / seconds:.0f} times our time"
+            f"  Haar(100) {outcome}, at {per_step:.2f} s each: "
+            f"{(needed or 30) * per_step / seconds:.0f} times our time"
         )
 
 
@@ -141,7 +144,8 @@ def growth():
         memory = program.compiled.memory_analysis()
         figures.append((seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes))
         print(
-            f"n = {size}: compiling {compiling:.1f} s, {seconds * 1e3:.1f} ms a step, {figures[-1][1] / 1e6:.1f} MB beside Φ"
+            f"n = {size}: compiling {compiling:.1f} s, {seconds * 1e3:.1f} ms a step, "
+            f"{figures[-1][1] / 1e6:.1f} MB beside Φ"
         )
     print("growth: time {:.1f}, memory {:.1f}".format(*np.divide(figures[1], figures[0])))
 
@@ -191,7 +195,8 @@ def curvature():
             timed(lambda problem=problem: rsfw.minimize(*problem, max_steps=0))
             seconds, solution = timed(lambda problem=problem: rsfw.minimize(*problem, max_steps=100))
             print(
-                f"{name}, R = {radius}: {solution.status.name} after {solution.num_steps} steps, {seconds:.2f} s"
+                f"{name}, R = {radius}: {solution.status.name} after {solution.num_steps} steps, "
+                f"{seconds:.2f} s"
             )
 
 

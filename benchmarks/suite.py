@@ -106,7 +106,10 @@ def table(results, cap):
             compiling = f"{run['compile']:.1f}" if "compile" in run else ""
             rows.append([name if index == 0 else "", method, *map(show, cells(result, run)), compiling])
     header = ["problem", "method", *(f"{error:.0e}" for error in ERRORS), "certified", "compile"]
-    legend = f"Seconds. –: not within the cap of {cap:g} s (half that for Full). n/a: f* is not certified that well."
+    legend = (
+        f"Seconds. –: not within the cap of {cap:g} s (half that for Full). n/a: "
+        "f* is not certified that well."
+    )
     return f"{markdown_table(header, rows)}\n\n{legend} {hardware()}.\n"
 
 

@@ -1,4 +1,4 @@
-"""Small problems, each with its twin in cvxpy. They share their shapes, so that compiled programs are reused."""
+"""Small problems, each with its twin in cvxpy. They share shapes, so compiled programs are reused."""
 
 import functools
 import warnings

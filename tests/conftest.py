@@ -1,10 +1,13 @@
 """Settings and fixtures shared by all tests."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The problems here are tiny, so the suite's time is compile time: skip LLVM's optimiser.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# JAX 0.10 also has a code generator that is quicker to run.
+_flags = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _flags)
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # OpenBLAS threads spin while they wait, which starves the other test workers.

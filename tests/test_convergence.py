@@ -12,7 +12,8 @@ import rsfw_jax as rsfw
 from rsfw_jax.sections import guided
 
 SUM, DIFFERENCE = np.array([1.0, 1, 0]), np.array([1.0, -1, 0])
-# Hock and Schittkowski, "Test Examples for Nonlinear Programming Codes": Q, r, constant, metric, radius², optimum.
+# Hock and Schittkowski, "Test Examples for Nonlinear Programming Codes".
+# Each entry: Q, r, constant, metric, radius², optimum.
 PUBLISHED = {
     10: (np.zeros((2, 2)), [1, -1], 0, [[3, -1], [-1, 1]], 1, -1),
     12: ([[1, -1], [-1, 2]], [-7, -7], 0, [[4, 0], [0, 1]], 25, -30),

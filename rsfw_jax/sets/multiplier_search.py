@@ -70,7 +70,10 @@ def interior_point(h: Smooth, start: Array) -> Array:
         moved, decrement = newton_step(h, origin, y, radius, 0.01)
         value, travelled = h.excess_and_normal(moved)[0], norm(moved - y)
         hindered = travelled > radius / 4
-        done = ~(decrement > jnp.where(value < 0, 0.1, eps(y)) * jnp.abs(value)) & ~hindered
+        done = (
+            ~(decrement > jnp.where(value < 0, jnp.asarray(0.1, y.dtype), eps(y)) * jnp.abs(value))
+            & ~hindered
+        )
         return moved, jnp.where(hindered, 100 * radius, radius), done, count + 1
 
     radius = 100 * jnp.maximum(norm(start), 1)
