@@ -29,7 +29,7 @@ class Trace:
     def __init__(self, form, setup_seconds, cap, rtol):
         self.form, self.cap, self.rtol = form, cap, rtol
         self.times, self.values, self.certified = [], [], None
-        self._initial = float(self.value_and_gradient(np.zeros(form.size, form.dtype))[0])
+        self.initial = float(self.value_and_gradient(np.zeros(form.size, form.dtype))[0])
         self._elapsed, self._resumed = setup_seconds, None
 
     def value_and_gradient(self, point):
@@ -55,39 +55,67 @@ class Trace:
             self.times.append(self._elapsed)
             self.values.append(value)
             gap = gradient @ point + self.form.radius * np.linalg.norm(gradient)
-            if gap <= self.rtol * max(abs(value), self._initial - value):
+            if gap <= self.rtol * max(abs(value), self.initial - value):
                 self.certified = self._elapsed
         if self.certified is not None or self._elapsed > self.cap:
             raise _Finished
         self._resumed = time.perf_counter()
 
 
+def _onto_ball(point, shape):
+    return jaxopt.projection.projection_l2_ball(point, shape["radius"])
+
+
+def _onto_diagonal_ellipsoid(point, shape):
+    """The exact projection point/(1 + νh), by Newton's method on the secular equation."""
+    metric, radius = shape["metric"], shape["radius"]
+
+    def newton(state):
+        multiplier = state[0]
+        squares = metric * (point / (1 + multiplier * metric)) ** 2
+        length = jnp.sqrt(jnp.sum(squares))
+        change = (length / radius - 1) * length**2 / jnp.sum(squares * metric / (1 + multiplier * metric))
+        return jnp.fmax(multiplier + change, 0), length / radius - 1
+
+    start = (jnp.zeros_like(radius), jnp.ones_like(radius))
+    return point / (1 + jax.lax.while_loop(lambda state: state[1] > 1e-10, newton, start)[0] * metric)
+
+
 @functools.cache
-def _accelerated_solver(value, value_and_gradient):
+def _accelerated_solver(value_and_gradient, projection):
     """FISTA with backtracking. Its trial points cost a value only: the compiler drops their gradients."""
-    solver = jaxopt.ProjectedGradient(
-        value_and_gradient, jaxopt.projection.projection_l2_ball, value_and_grad=True, maxls=40, tol=0
-    )
+    solver = jaxopt.ProjectedGradient(value_and_gradient, projection, value_and_grad=True, maxls=40, tol=0)
     return jax.jit(solver.init_state), jax.jit(solver.update)
 
 
-def accelerated_projected_gradient(trace):
+def _run_accelerated(trace, projection, shape, data, to_ball):
     form = trace.form
-    init, update = _accelerated_solver(form.value, form.value_and_gradient)
-    point, radius = jnp.zeros(form.size, form.dtype), jnp.asarray(form.radius, form.dtype)
-    state = init(point, radius, form.data)
-    jax.block_until_ready(update(*update(point, state, radius, form.data), radius, form.data))
+    init, update = _accelerated_solver(form.value_and_gradient, projection)
+    point, shape = jnp.zeros(form.size, form.dtype), shape | {"radius": jnp.asarray(form.radius, form.dtype)}
+    state = init(point, shape, data)
+    jax.block_until_ready(update(*update(point, state, shape, data), shape, data))
     with trace.running():
         while True:
-            point, state = update(point, state, radius, form.data)
-            trace.note(point)
+            point, state = update(point, state, shape, data)
+            trace.note(np.asarray(point) * to_ball)
+
+
+def accelerated_projected_gradient(trace):
+    _run_accelerated(trace, _onto_ball, {}, trace.form.data, 1.0)
+
+
+def accelerated_unscaled(trace):
+    """The same on a diagonal ellipsoid as it is given: scaling also changes the conditioning."""
+    scale = trace.form.data["scale"]
+    data = trace.form.data | {"scale": jnp.ones_like(scale)}
+    _run_accelerated(trace, _onto_diagonal_ellipsoid, {"metric": scale**-2}, data, 1 / np.asarray(scale))
 
 
 def copt_frank_wolfe(trace):
     def oracle(downhill, point, _active_set=None):
         return trace.form.radius * downhill / np.linalg.norm(downhill) - point, None, None, 1.0
 
-    with trace.running():
+    with trace.running(), contextlib.redirect_stdout(None):
         result = copt.minimize_frank_wolfe(
             trace.value_and_gradient,
             np.zeros(trace.form.size, trace.form.dtype),
@@ -166,4 +194,6 @@ def peers_for(form):
         "copt FW": copt_frank_wolfe,
         "trust-constr": trust_constr,
     }
+    if "scale" in form.data:
+        peers["jaxopt APG, unscaled"] = accelerated_unscaled
     return peers if form.quadratic is None else peers | {"cvxpy": conic}

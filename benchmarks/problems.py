@@ -23,7 +23,6 @@ class BallForm:
     The functions use the same tuned products as our solver, and no automatic differentiation.
     """
 
-    value: Callable
     value_and_gradient: Callable
     hessian_times: Callable
     data: Any
@@ -101,16 +100,9 @@ def _whitened_hessian_times(b, vector, data):
     return _whitened_value_and_gradient(vector, data | {"linear": 0.0})[1]
 
 
-@functools.cache
-def _value_of(value_and_gradient):
-    return lambda b, data: value_and_gradient(b, data)[0]
-
-
 def _ball_form(value_and_gradient, hessian_times, data, size, radius, dtype, quadratic=None):
     data = jax.block_until_ready(data)
-    return BallForm(
-        _value_of(value_and_gradient), value_and_gradient, hessian_times, data, size, radius, dtype, quadratic
-    )
+    return BallForm(value_and_gradient, hessian_times, data, size, radius, dtype, quadratic)
 
 
 def plain_kernel_logistic(a, features, ridge, labels):

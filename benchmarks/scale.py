@@ -55,12 +55,12 @@ def step():
 
 
 def largest():
-    """The paper's largest case, at its radius and at one that binds. Every iterate is checked in float64."""
+    """The paper's largest case, at a radius that binds. Every iterate is checked in float64."""
     objective = higgs_objective(50_000, 8192, 1e-8, np.float32)
     features = objective.kernel.features
     iterates = []
 
-    class Watched(rsfw.ShortStep):
+    class Watched(rsfw.Directional):
         def size(self, segment):
             size = super().size(segment)
             jax.debug.callback(
@@ -69,27 +69,26 @@ def largest():
             )
             return size
 
-    for radius in (1.0, 0.03):
-        iterates.clear()
-        solve = solver(
-            objective,
-            objective.rkhs_ball(radius, 1e-10),
-            sections=rsfw.Haar(100),
-            step=Watched(200.0),
-            rtol=0,
-        )
-        seconds, solution = timed(lambda solve=solve: solve(100))
-        jax.effects_barrier()
-        points, blocks = np.array(iterates, float), np.array_split(np.asarray(features), 100)
-        weights = sum(
-            piece @ block.astype(float)
-            for piece, block in zip(np.array_split(points, 100, axis=1), blocks, strict=True)
-        )
-        worst = np.max(np.sum(weights**2, axis=1) + 1.01e-8 * np.sum(points**2, axis=1)) / radius**2
-        print(
-            f"R = {radius}: {len(iterates)} steps in {seconds:.1f} s, f = {solution.value:.6f}, "
-            f"largest aᵀHa/R² = {worst:.8f}"
-        )
+    radius = 0.3
+    solve = solver(
+        objective,
+        objective.rkhs_ball(radius, 1e-10),
+        sections=rsfw.Haar(100),
+        step=Watched(),
+        rtol=0,
+    )
+    seconds, solution = timed(lambda: solve(100))
+    jax.effects_barrier()
+    points, blocks = np.array(iterates, float), np.array_split(np.asarray(features), 100)
+    weights = sum(
+        piece @ block.astype(float)
+        for piece, block in zip(np.array_split(points, 100, axis=1), blocks, strict=True)
+    )
+    worst = np.max(np.sum(weights**2, axis=1) + 1.01e-8 * np.sum(points**2, axis=1)) / radius**2
+    print(
+        f"R = {radius}: {len(iterates)} steps in {seconds:.1f} s, f = {solution.value:.6f}, "
+        f"largest aᵀHa/R² = {worst:.8f}"
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"peak memory {peak / 1e9:.2f} GB, of which Φ is {features.nbytes / 1e9:.2f} GB")
 
@@ -117,16 +116,16 @@ def guided():
             f"{solution.status.name} after {solution.num_steps} steps, {certified:.3f} s"
         )
         haar = solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0, history=True)
-        solution = haar(30)
+        solution = haar(20)
         errors = (np.asarray(solution.history.value) - optimum) / (np.log(2) - optimum)
         per_step = seconds_per_step(
             solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0), 3
         )
         needed = steps_to(solution.history.value, optimum, 1e-2)
-        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 30 steps"
+        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 20 steps"
         print(
             f"  Haar(100) {outcome}, at {per_step:.2f} s each: "
-            f"{(needed or 30) * per_step / seconds:.0f} times our time"
+            f"{(needed or 20) * per_step / seconds:.0f} times our time"
         )
 
 

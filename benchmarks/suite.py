@@ -33,8 +33,8 @@ def solver(problem, form, **options):
 
 
 def trace_ours(solve, cap):
-    """Values along a run, from calls of growing length that each start afresh and end with a certificate."""
-    first_call, _ = timed(lambda: solve(max_steps=0))
+    """f − f₀ along a run, from calls of growing length that each start afresh and end with a certificate."""
+    first_call, start = timed(lambda: solve(max_steps=0))
     run = {
         "compile": first_call - timed(lambda: solve(max_steps=0))[0],
         "times": [],
@@ -47,7 +47,7 @@ def trace_ours(solve, cap):
         if seconds < 0.1:
             seconds = median_seconds(lambda steps=steps: solve(max_steps=steps))
         run["times"].append(seconds)
-        run["values"].append(float(solution.value))
+        run["values"].append(float(solution.value - start.value))
         run["gap"], run["steps"] = float(solution.gap), int(solution.num_steps)
         if solution.success:
             run["certified"] = seconds
@@ -58,8 +58,8 @@ def trace_ours(solve, cap):
         steps = max(steps + 1, int(steps * min(growth, 1.1 * cap / seconds)))
 
 
-def time_to(run, initial, optimum, error):
-    index = steps_to([initial, *run["values"]], optimum, error)
+def time_to(run, optimum, error):
+    index = steps_to([0, *run["values"]], optimum, error)
     return None if index is None else run["times"][index - 1]
 
 
@@ -67,19 +67,22 @@ def measure(problem, cap, reference_steps):
     runs = {}
     for form in problem.forms:
         runs[f"rsfw {form}".strip()] = trace_ours(solver(problem, form), cap)
-    runs["rsfw Full"] = trace_ours(solver(problem, "", sections=rsfw.Full()), cap / 2)
+    runs["rsfw Full"] = trace_ours(solver(problem, "", sections=rsfw.Full()), cap / 4)
     form = problem.ball_form()
     setup = median_seconds(lambda: problem.ball_form().data)
     for name, peer in peers_for(form).items():
         trace = Trace(form, setup, cap, RTOL)
         peer(trace)
-        runs[name] = {"times": trace.times, "values": trace.values, "certified": trace.certified}
+        runs[name] = {
+            "times": trace.times,
+            "values": [value - trace.initial for value in trace.values],
+            "certified": trace.certified,
+        }
     solve = solver(problem, "")
     reference = solve(rtol=1e-9, max_steps=reference_steps)
     initial = float(solve(max_steps=0).value)
     return {
-        "initial": initial,
-        "optimum": float(reference.value),
+        "optimum": float(reference.value) - initial,
         "optimum_gap": float(reference.gap),
         "runs": runs,
     }
@@ -87,12 +90,12 @@ def measure(problem, cap, reference_steps):
 
 def cells(result, run):
     """Seconds to each error, counted only if f* is certified that well, and to a certified stop."""
-    initial, optimum, gap = result["initial"], result["optimum"], result["optimum_gap"]
+    optimum, gap = result["optimum"], result["optimum_gap"]
     times = []
     for error in ERRORS:
         # Against the certified lower bound f − gap, a reported error is never an understatement.
-        known = gap <= 0.5 * error * (initial - optimum)
-        times.append(time_to(run, initial, optimum - gap, error) if known else "n/a")
+        known = gap <= 0.5 * error * -optimum
+        times.append(time_to(run, optimum - gap, error) if known else "n/a")
     return [*times, run["certified"]]
 
 
@@ -107,7 +110,7 @@ def table(results, cap):
             rows.append([name if index == 0 else "", method, *map(show, cells(result, run)), compiling])
     header = ["problem", "method", *(f"{error:.0e}" for error in ERRORS), "certified", "compile"]
     legend = (
-        f"Seconds. –: not within the cap of {cap:g} s (half that for Full). n/a: "
+        f"Seconds. –: not within the cap of {cap:g} s (a quarter of that for Full). n/a: "
         "f* is not certified that well."
     )
     return f"{markdown_table(header, rows)}\n\n{legend} {hardware()}.\n"
@@ -123,7 +126,7 @@ def plot(results, path):
     lines = {}
     for axes, (name, result) in zip(grid.flat, results.items(), strict=False):
         for method, run in result["runs"].items():
-            errors = (np.array(run["values"]) - result["optimum"]) / (result["initial"] - result["optimum"])
+            errors = 1 - np.array(run["values"]) / result["optimum"]
             style = {
                 "color": f"C{methods.index(method)}",
                 "linewidth": 2.5 if method == "rsfw" else 1.2,
@@ -169,7 +172,7 @@ def main():
     parser.add_argument("--only", default="", help="run the problems whose name contains this")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this, for a quick look")
     parser.add_argument(
-        "--reference-steps", type=int, default=400, help="the most steps spent on certifying f*"
+        "--reference-steps", type=int, default=100, help="the most steps spent on certifying f*"
     )
     parser.add_argument(
         "--float32", action="store_true", help="check the float32 certificates, and time nothing"

@@ -238,7 +238,7 @@ def _spectrum(matrix: _Array, name: str, definite: bool = False) -> _Array:
     if spectrum[0] <= 0 if definite else spectrum[0] < -_TOLERANCE * spectrum[-1]:
         kind = "definite" if definite else "semidefinite"
         raise ValueError(f"{name} must be positive {kind}, but has the eigenvalue {spectrum[0]:g}.")
-    return spectrum
+    return np.asarray(spectrum, np.float64)
 
 
 def _finite(name: str, value: ArrayLike) -> _Array:

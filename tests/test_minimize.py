@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import LEAST_SQUARES, METRIC, N, bowl, bowl_args
+from cases import LAPLACIAN, LEAST_SQUARES, METRIC, N, bowl, bowl_args
 
 import rsfw_jax as rsfw
 from rsfw_jax import Status
@@ -166,6 +166,7 @@ def solve(fun=LEAST_SQUARES, x0=(0.0,) * N, constraint=None, **options):
         (lambda: rsfw.Ellipsoid([1.0, 0.0]), ValueError, "positive definite"),
         (lambda: rsfw.Ellipsoid(np.ones((2, 3))), ValueError, "square"),
         (lambda: rsfw.LpBall(1.0, 1.0), ValueError, "above 1"),
+        (lambda: rsfw.GraphEnergy(-LAPLACIAN, 1.0, 1.0, 1.0, 1.0), ValueError, "semidefinite"),
         (lambda: rsfw.Haar(0), ValueError, "at least 1"),
         (lambda: rsfw.Haar(2.5), TypeError, "integer"),
         (lambda: rsfw.Guided(cache=3), ValueError, "cache"),

@@ -92,6 +92,15 @@ def test_rkhs_ball(sections, ridge):
     assert_certified_by_numpy(solution, KERNEL + ridge * np.eye(SIZE), 0.5)
 
 
+@pytest.mark.parametrize("start", [0.0, 1e-3])
+def test_nan_in_the_features_is_reported(start):
+    features = np.where(np.arange(6) == 2, np.nan, FEATURES)
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features, RIDGE), SIGNS, L2)
+    solution = rsfw.minimize(objective, np.full(SIZE, start), objective.rkhs_ball(0.5, 1e-3))
+    assert solution.status == rsfw.Status.NONFINITE
+    assert np.all(solution.x == start)
+
+
 def test_a_ball_passed_through_jit_is_still_shared_and_a_foreign_one_is_refused():
     @eqx.filter_jit
     def solve(objective, ball):

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array
 
 from ..linalg import checks
@@ -16,6 +18,14 @@ from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
 from .smooth_set import SmoothSet
 from .sublevel import SublevelGeometry
+
+
+def _require_plausible_laplacian(matrix: Any) -> None:
+    """Check the 2 × 2 minors, which an adjacency matrix or a negated Laplacian fails."""
+    entries, diagonal = scipy.sparse.coo_array(matrix), matrix.diagonal().astype(float)
+    products = diagonal[entries.row] * diagonal[entries.col]
+    if np.any(diagonal < 0) or np.any(entries.data.astype(float) ** 2 > (1 + 1e-5) * products):
+        raise ValueError("laplacian must be positive semidefinite, like D − A; is this the adjacency matrix?")
 
 
 class GraphEnergy(SmoothSet):
@@ -33,6 +43,8 @@ class GraphEnergy(SmoothSet):
 
     def __init__(self, laplacian: Any, mu: Any, gamma: Any, beta4: Any, level: Any) -> None:
         self.laplacian = as_operator(laplacian, "laplacian")
+        if scipy.sparse.issparse(laplacian):
+            _require_plausible_laplacian(laplacian)
         self.mu = checks.positive(mu, "mu")
         self.gamma = checks.non_negative(gamma, "gamma")
         self.beta4 = checks.non_negative(beta4, "beta4")

@@ -127,8 +127,9 @@ def search_multiplier(
             # Convexity bounds the remainder by residual·(y − vertex). Once Newton's method has settled,
             # the vertex is far nearer to y than the centre is.
             travelled = norm(y - state.y)
-            settled = (decrement <= 1e-3 * depth) & (travelled <= reach / 10)
-            remainder = jnp.where(settled, norm(residual * outward) + norm(residual) * travelled, jnp.inf)
+            remainder = norm(residual * outward) + norm(residual) * travelled
+            settled = (jnp.maximum(decrement, remainder) <= 0.01 * depth) & (travelled <= reach / 10)
+            remainder = jnp.where(settled, remainder, jnp.inf)
         else:
             remainder = norm(residual) ** 2 / (2 * strong_convexity)
         rounding = (

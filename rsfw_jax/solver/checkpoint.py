@@ -199,11 +199,11 @@ def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
     found = {name: array for name, array in arrays.items() if name.startswith("state/")}
     if arrays.get("state_version") == STATE_VERSION and _lane_forms(found) == _lane_forms(wanted):
         state = jax.tree.unflatten(jax.tree.structure(like.state), [found[name] for name in wanted])
-    structure = jax.tree.structure(like.x)
+    leaves, structure = jax.tree.flatten(like.x)
     curves: list[Any] = [arrays.get(f"history/{name}") for name in History._fields]
     plain: dict[str, Any] = {name: arrays[name] for name in _PLAIN_FIELDS}
     return Solution(
-        x=jax.tree.unflatten(structure, [arrays[f"x/{index}"] for index in range(structure.num_leaves)]),
+        x=jax.tree.unflatten(structure, [arrays[f"x/{index}"] for index in range(len(leaves))]),
         status=Status(arrays["status"]),
         history=None if like.history is None else History(*curves),
         state=state,
