@@ -7,6 +7,7 @@ import time
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments.datasets import load_higgs
@@ -21,6 +22,11 @@ def higgs_objective(num_rows, num_features, ridge, dtype):
         data.train_inputs
     )
     return rsfw.KernelLogistic(rsfw.FeatureKernel(features, ridge), data.train_labels.astype(dtype), L2)
+
+
+def one_blas_thread():
+    """The setting that the manual recommends for our solver on a CPU: OPENBLAS_NUM_THREADS=1."""
+    return threadpool_limits(1, "blas")
 
 
 def timed(function):

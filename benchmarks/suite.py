@@ -7,13 +7,14 @@ It writes suite.json, suite.md and suite.png. Peers' solvers work in float64, an
 """
 
 import argparse
+import contextlib
 import json
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from common import hardware, markdown_table, median_seconds, steps_to, timed
+from common import hardware, markdown_table, median_seconds, one_blas_thread, steps_to, timed
 from peers import Trace, peers_for
 from problems import PROBLEMS
 
@@ -53,8 +54,8 @@ def trace_ours(solve, cap):
             run["certified"] = seconds
         if solution.status != rsfw.Status.MAX_STEPS or seconds > 0.7 * cap:
             return run
-        # Short runs are taken step by step. Beyond a tenth of the cap only a few lengths are affordable.
-        growth = 1.2 if seconds < cap / 10 else 3
+        # Short runs are taken step by step. Beyond a quarter of the cap only a few lengths are affordable.
+        growth = 1.2 if seconds < cap / 4 else 3
         steps = max(steps + 1, int(steps * min(growth, 1.1 * cap / seconds)))
 
 
@@ -66,7 +67,8 @@ def time_to(run, optimum, error):
 def measure(problem, cap, reference_steps):
     runs = {}
     for form in problem.forms:
-        runs[f"rsfw {form}".strip()] = trace_ours(solver(problem, form), cap)
+        with one_blas_thread() if problem.x0.size > 10_000 else contextlib.nullcontext():
+            runs[f"rsfw {form}".strip()] = trace_ours(solver(problem, form), cap / 4)
     runs["rsfw Full"] = trace_ours(solver(problem, "", sections=rsfw.Full()), cap / 4)
     form = problem.ball_form()
     setup = median_seconds(lambda: problem.ball_form().data)
@@ -110,7 +112,7 @@ def table(results, cap):
             rows.append([name if index == 0 else "", method, *map(show, cells(result, run)), compiling])
     header = ["problem", "method", *(f"{error:.0e}" for error in ERRORS), "certified", "compile"]
     legend = (
-        f"Seconds. –: not within the cap of {cap:g} s (a quarter of that for Full). n/a: "
+        f"Seconds. –: not within the cap of {cap:g} s (a quarter of that for ours). n/a: "
         "f* is not certified that well."
     )
     return f"{markdown_table(header, rows)}\n\n{legend} {hardware()}.\n"

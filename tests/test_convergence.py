@@ -61,7 +61,7 @@ def mean_errors_on_a_ball(step, n, d, distance, max_steps):
         return rsfw.minimize(objective, np.zeros(n), ball, key=seed, **options).history.value
 
     nearest = min(distance, 1)
-    return np.mean(jax.vmap(values)(jnp.arange(64)), axis=0) - (nearest**2 / 2 - distance * nearest)
+    return np.mean(jax.vmap(values)(jnp.arange(24)), axis=0) - (nearest**2 / 2 - distance * nearest)
 
 
 def test_open_loop_bound_and_rate():

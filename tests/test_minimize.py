@@ -62,8 +62,11 @@ def test_a_thousand_solves_neither_recompile_nor_leak(compilations):
         )
 
     solve(0)
+    rsfw.Ball(2), rsfw.Ball(np.float64(2))  # Converting a new kind of scalar compiles a cast.
     compilations.clear()
     live = len(jax.live_arrays())
+    haar_solve(rtol=0, radius=2, max_steps=1)
+    haar_solve(rtol=None, radius=np.float64(2), max_steps=1)
     values = {float(solve(index).value) for index in range(1000)}
     assert len(values) == 1000
     assert compilations == []

@@ -1,5 +1,7 @@
 """The built-in objectives, against dense NumPy and cvxpy."""
 
+import re
+
 import cvxpy as cp
 import equinox as eqx
 import jax
@@ -133,11 +135,12 @@ def test_a_haar_step_multiplies_the_block_with_the_features_once():
         options = {"sections": rsfw.Haar(7), "step": rsfw.ShortStep(1.0)}
         return rsfw.minimize(objective, jnp.zeros(SIZE), objective.rkhs_ball(), **options).x
 
-    program = eqx.filter_jit(solve).lower(OBJECTIVE).lowered.as_text()
-    products = [line for line in program.splitlines() if "dot_general" in line and "30x6xf64" in line]
-    assert sum("tensor<7x" in line for line in products) == 1
-    assert "30x30" not in program
-    assert "6x30" not in program
+    lowered = eqx.filter_jit(solve).lower(OBJECTIVE).lowered
+    products = re.findall(r"= f64\[([\d,]*)\]\S* dot\(", lowered.compile().as_text())
+    assert products.count("7,6") + products.count("6,7") == 1
+    assert not {"7,30", "30,7"} & set(products)
+    assert "30x30" not in lowered.as_text()
+    assert "6x30" not in lowered.as_text()
 
 
 def test_float32_certificate_on_real_higgs(data_folder):

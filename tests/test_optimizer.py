@@ -163,7 +163,13 @@ WEIGHTS = np.geomspace(1, 1e4, 64).astype(np.float32)
     ("constraint", "gauge", "dtype", "sections"),
     [
         (rsfw.Ball(1.0), lambda x: np.linalg.norm(x, axis=1), jnp.float32, rsfw.Guided()),
-        (rsfw.Ball(1.0), lambda x: np.linalg.norm(x, axis=1), jnp.bfloat16, rsfw.Guided()),
+        pytest.param(
+            rsfw.Ball(1.0),
+            lambda x: np.linalg.norm(x, axis=1),
+            jnp.bfloat16,
+            rsfw.Guided(),
+            marks=pytest.mark.exhaustive,
+        ),
         (
             rsfw.Ellipsoid(WEIGHTS, center=np.full(64, 0.5)),
             lambda x: np.sqrt((x - 0.5) ** 2 @ WEIGHTS),

@@ -169,6 +169,7 @@ def test_curvature_constants_bracket_the_true_one(panels, data):
     assert_certificates_hold(panel)
 
 
+@pytest.mark.exhaustive
 def test_radii_that_share_a_sweep_follow_their_own_runs(panels, data):
     loose, tight = panels("matrix-free")
     assert_certificates_hold(loose)
@@ -194,6 +195,7 @@ def test_radii_that_share_a_sweep_follow_their_own_runs(panels, data):
     assert "f32[2,3,5,120]" not in program, "each radius has rows of its own"
 
 
+@pytest.mark.exhaustive
 def test_the_graph_constraint_binds_only_at_the_low_level(panels, default_solver_repeats):
     default_solver_repeats(programs.Method(rsfw.Full(), rsfw.Directional()), 6)
     loose, tight = panels("graph")

@@ -19,6 +19,11 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def strongly_typed(array: Array) -> Array:
+    """Python floats make weakly typed arrays, for which JAX would compile a second program."""
+    return jax.lax.convert_element_type(array, array.dtype) if array.weak_type else array
+
+
 def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
     """`value` as a floating array with `ndim` axes. Host data stays concrete inside `jit`."""
     try:
@@ -26,6 +31,7 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
             array = jnp.asarray(value)
             if not jnp.issubdtype(array.dtype, jnp.inexact):
                 array = array.astype(float)
+            array = strongly_typed(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}") from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):

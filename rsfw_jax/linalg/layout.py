@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .checks import strongly_typed
+
 
 def _is_number_list(node: Any) -> bool:
     """Whether `node` is a list of plain numbers, or of such lists: one array rather than a pytree."""
@@ -71,5 +73,5 @@ def flatten(tree: Any, name: str) -> tuple[Array, Layout]:
     layout = Layout(structure, tuple(array.shape for array in arrays), tuple(array.dtype for array in arrays))
     if layout.size == 0:
         raise ValueError(f"{name} has no entries")
-    pieces = [array.astype(layout.dtype).ravel() for array in arrays]
+    pieces = [strongly_typed(array).astype(layout.dtype).ravel() for array in arrays]
     return (pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)), layout

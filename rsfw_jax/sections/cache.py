@@ -9,7 +9,7 @@ from jax import Array
 from ..linalg.arrays import divide, plain_norm, unit
 from ..linalg.lanes import when
 from ..linalg.lifted import Lifted
-from ..linalg.orthonormal import independent_whitener, orthonormal_rows
+from ..linalg.orthonormal import orthonormal_rows, whitener
 from ..linalg.products import times
 from ..linalg.rows import Rows
 from .problem import Problem
@@ -17,9 +17,7 @@ from .section import finite_symmetric
 
 
 def _normalised(problem: Problem, block: Lifted) -> Lifted:
-    return problem.geometry.without_noise(
-        block.combined(independent_whitener(problem.geometry.inner(block, block)))
-    )
+    return problem.geometry.without_noise(block.combined(whitener(problem.geometry.inner(block, block))))
 
 
 def _inserted(matrix: Array, rows: Array, start: Array) -> Array:
@@ -101,6 +99,6 @@ class Cache(NamedTuple):
         _, axes = jnp.linalg.eigh(curvature, symmetrize_input=False)
         wanted = problem.geometry.overlap(essential, self.rows)
         transform = jnp.linalg.qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)[0].T
-        transform = independent_whitener(transform @ self.gram @ transform.T) @ transform
+        transform = whitener(transform @ self.gram @ transform.T) @ transform
         gram, hessian = (transform @ matrix @ transform.T for matrix in (self.gram, self.hessian))
         return self._padded(self.rows.combined(transform), gram, hessian, len(self.gram), self.anchor)

@@ -23,7 +23,6 @@ from .problem import Position, Problem
 from .random import gaussian_rows
 from .section import Move, Section, SpannedSection
 
-_DEFAULT_CACHE = 32
 _DEFAULT_SKETCH = 64
 _SMALL_PROBLEM = 64
 _MOST_GUIDES = 4
@@ -79,8 +78,8 @@ class Guided(FamilyChoice):
         sketch = min(sketch, size)
         # A small problem's cache holds the whole space, so that its steps become Newton's.
         capacity = self.cache or max(
-            sketch + _DEFAULT_CACHE,
-            sketch + 2 + 3 * per_step,
+            sketch + problem.geometry.cache_rows,
+            sketch + 2 + 2 * per_step,
             size + 2 + 2 * per_step if size <= _SMALL_PROBLEM else 0,
         )
         capacity = min(capacity, size + 2 + 3 * per_step)

@@ -26,8 +26,9 @@ def haar(key: Any, n: int, d: int, batch: int | tuple[int, ...] = (), *, dtype: 
 
 
 def gaussian_rows(key: Array, count: int, size: int, dtype: Any) -> Array:
-    """Drawn in float32, which is quicker and gives both dtypes the same sections."""
-    return jax.random.normal(key, (count, size), jnp.float32).astype(dtype)
+    """Both dtypes start from the same 32 random bits, so a seed gives them the same sections to rounding."""
+    uniform = jax.random.uniform(key, (count, size), jnp.float32).astype(dtype)
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + 2.0**-23)
 
 
 class _OfDimension(Sections):

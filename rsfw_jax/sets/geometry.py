@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,6 +51,9 @@ class Slice(Protocol):
 
 class Geometry(eqx.Module):
     """A compact convex set on flat vectors of one dtype, with a metric in which to orthonormalise."""
+
+    cache_rows: ClassVar[int] = 32
+    """How many rows guided sections keep by default."""
 
     def linked(self, objective: Any) -> Self:
         """The geometry, given access to data that it shares with the objective."""

@@ -62,6 +62,8 @@ class GraphGeometry(SublevelGeometry):
     mu: Array
     gamma: Array
     beta4: Array
+    # A sparse product is cheap beside compressing the quartic term, and a longer memory saves no steps.
+    cache_rows = 12
 
     def is_valid(self) -> Array:
         signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)

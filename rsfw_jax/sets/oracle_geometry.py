@@ -8,7 +8,7 @@ from jax import Array
 
 from ..linalg.arrays import divide, eps, norm
 from ..linalg.lifted import Lifted
-from ..linalg.orthonormal import independent_whitener
+from ..linalg.orthonormal import whitener
 from .geometry import Geometry, Gradient
 
 _MODEL_STEPS = 8
@@ -28,7 +28,7 @@ class OracleSlice(NamedTuple):
     rows: Array
 
     def vertex(self, slopes: Array) -> Array:
-        transform = independent_whitener(self.rows @ self.rows.T)
+        transform = whitener(self.rows @ self.rows.T)
         basis = transform @ self.rows
         vertex = self.oracles.section_lmo(self.x, (transform @ slopes) @ basis, self.rows)
         step = _as_point(vertex, self.x, "section_lmo") - self.x
