@@ -8,6 +8,15 @@ from .arrays import eps
 from .products import times, times_transpose
 
 
+def _shift(gram: Array) -> float:
+    return (len(gram) + 16) * eps(gram)
+
+
+def stiffened(gram: Array) -> Array:
+    """A singular `gram` with its diagonal raised just enough that `whitener` keeps every row."""
+    return jnp.where(jnp.eye(len(gram), dtype=bool), (1 + 5 * _shift(gram)) * gram, gram)
+
+
 def whitener(gram: Array) -> Array:
     """A lower-triangular W with W·gram·Wᵀ ⪯ I, equal to I up to rounding on independent rows.
 
@@ -15,8 +24,7 @@ def whitener(gram: Array) -> Array:
     """
     diagonal = jnp.eye(len(gram), dtype=bool)
     # A relative shift at rounding level keeps the factorisation alive on dependent rows.
-    shift = (len(gram) + 16) * eps(gram)
-    shifted = jnp.where(diagonal, jnp.where(gram > 0, (1 + shift) * gram, 1), gram)
+    shifted = jnp.where(diagonal, jnp.where(gram > 0, (1 + _shift(gram)) * gram, 1), gram)
     factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
     live = (diagonal & (gram > 0)).astype(gram.dtype)
     inverse = jax.lax.linalg.triangular_solve(factor, live, left_side=True, lower=True)

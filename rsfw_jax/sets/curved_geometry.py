@@ -11,6 +11,7 @@ from jax import Array
 
 from ..linalg.arrays import divide, eps, norm
 from ..linalg.lifted import Lifted
+from ..linalg.orthonormal import stiffened
 from ..linalg.products import inner
 from ..linalg.rows import Rows
 from .boundary_search import boundary_step
@@ -85,7 +86,8 @@ class NewtonSlice(eqx.Module):
 
     def _osculating(self, point: Lifted, damping: Array) -> QuadraticSlice:
         bend = self.geometry.bend(point, self.block, self.gram)
-        bend = jnp.where(jnp.isfinite(bend), bend, 0) + damping * self.gram
+        # A direction in which the boundary is flat must not be mistaken for a dependent row.
+        bend = stiffened(jnp.where(jnp.isfinite(bend), bend, 0) + damping * self.gram)
         normal = inner(self.block.vector, self.geometry.normal(point))
         return QuadraticSlice(bend, normal, jnp.maximum(-self.geometry.excess(point), 0))
 

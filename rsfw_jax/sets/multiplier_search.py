@@ -128,7 +128,8 @@ def search_multiplier(
             # the vertex is far nearer to y than the centre is.
             travelled = norm(y - state.y)
             remainder = norm(residual * outward) + norm(residual) * travelled
-            settled = (jnp.maximum(decrement, remainder) <= 0.01 * depth) & (travelled <= reach / 10)
+            stationary = jnp.maximum(decrement, remainder) <= 0.01 * jnp.minimum(depth, t * support)
+            settled = stationary & (travelled <= reach / 10)
             remainder = jnp.where(settled, remainder, jnp.inf)
         else:
             remainder = norm(residual) ** 2 / (2 * strong_convexity)
