@@ -108,11 +108,11 @@ def table(results, cap):
     rows = []
     for name, result in results.items():
         for index, (method, run) in enumerate(result["runs"].items()):
-            compiling = f"{run['compile']:.1f}" if "compile" in run else ""
+            compiling = f"{run['compile']:.1f}" if run.get("compile", 0) > 0.25 else ""
             rows.append([name if index == 0 else "", method, *map(show, cells(result, run)), compiling])
     header = ["problem", "method", *(f"{error:.0e}" for error in ERRORS), "certified", "compile"]
     legend = (
-        f"Seconds. –: not within the cap of {cap:g} s (a quarter of that for ours). n/a: "
+        f"Seconds. –: not before a certified stop or the cap of {cap:g} s (a quarter of that for ours). n/a: "
         "f* is not certified that well."
     )
     return f"{markdown_table(header, rows)}\n\n{legend} {hardware()}.\n"

@@ -214,3 +214,14 @@ def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"rsfw_jax.solver.{module}"))
     assert attempted > 0
     assert failed == 0
+
+
+def test_lanes_make_no_batched_lapack_call_on_a_cpu():
+    """Two such calls at once deadlock jaxlib's thread pool on two cores, so the program is only read."""
+    if jax.device_count() > 1:
+        pytest.skip("lanes that may be sharded stay batched")
+    lanes = jax.jit(jax.vmap(lambda radius: rsfw.minimize(LEAST_SQUARES, jnp.zeros(N), rsfw.Ball(radius)).x))
+    program = lanes.trace(jnp.ones(37)).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in program.splitlines() if "custom_call @lapack_" in line]
+    assert calls
+    assert not [line for line in calls if "tensor<37x" in line]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import eps
+from .factorisations import lane_by_lane
 from .products import times, times_transpose
 
 
@@ -17,6 +18,7 @@ def stiffened(gram: Array) -> Array:
     return jnp.where(jnp.eye(len(gram), dtype=bool), (1 + 5 * _shift(gram)) * gram, gram)
 
 
+@lane_by_lane
 def whitener(gram: Array) -> Array:
     """A lower-triangular W with W·gram·Wᵀ ⪯ I, equal to I up to rounding on independent rows.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import divide, eps, plain_norm
+from .factorisations import eigh
 from .orthonormal import whitener
 
 # Newton's method on the secular equation converges monotonically, and in practice within ten
@@ -65,7 +66,7 @@ class QuadraticSection(NamedTuple):
 
 def _unit_trust_region(linear: Array, quadratic: Array, position: Array, room: Array) -> Array:
     """Minimise linear·u + ½uᵀ·quadratic·u over ‖position + u‖ ≤ 1, where room = 1 − ‖position‖²."""
-    curvatures, axes = jnp.linalg.eigh(quadratic, symmetrize_input=False)
+    curvatures, axes = eigh(quadratic)
     linear, position = linear @ axes, position @ axes
     # Curvatures below the rounding of the largest carry no sign, so they count as slightly positive.
     noise = eps(linear) * jnp.maximum(-curvatures[0], curvatures[-1])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.arrays import divide, plain_norm, unit
+from ..linalg.factorisations import eigh, qr
 from ..linalg.lanes import when
 from ..linalg.lifted import Lifted
 from ..linalg.orthonormal import orthonormal_rows, whitener
@@ -96,9 +97,9 @@ class Cache(NamedTuple):
         # Empty slots are given the lowest curvature of all, so that they never mix with rows that are flat.
         empty = jnp.eye(len(self.gram), dtype=bool) & (self.gram == 0)
         curvature = jnp.where(empty, -1, self.hessian * divide(1.0, jnp.max(jnp.abs(self.hessian))))
-        _, axes = jnp.linalg.eigh(curvature, symmetrize_input=False)
+        _, axes = eigh(curvature)
         wanted = problem.geometry.overlap(essential, self.rows)
-        transform = jnp.linalg.qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)[0].T
+        transform = qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)[0].T
         transform = whitener(transform @ self.gram @ transform.T) @ transform
         gram, hessian = (transform @ matrix @ transform.T for matrix in (self.gram, self.hessian))
         return self._padded(self.rows.combined(transform), gram, hessian, len(self.gram), self.anchor)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.arrays import unit
+from ..linalg.factorisations import eigh
 from ..linalg.lifted import Lifted
 from ..linalg.operators import generic_vector
 from ..linalg.orthonormal import whitener
@@ -139,7 +140,7 @@ class SpannedSection(Section):
         block = self.block if self.rows is None else problem.lift(self.rows)
         basis = whitener(times_transpose(block.vector, block.vector))
         hessian = finite_symmetric(problem.objective.curvature_bound(self.position.point, block))
-        return jnp.linalg.eigvalsh(times(basis, hessian) @ basis.T)[-1]
+        return eigh(times(basis, hessian) @ basis.T)[0][-1]
 
 
 def finite_symmetric(hessian: Array) -> Array:
