@@ -116,29 +116,30 @@ def guided():
             f"{solution.status.name} after {solution.num_steps} steps, {certified:.3f} s"
         )
         haar = solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0, history=True)
-        solution = haar(25)
+        solution = haar(40)
         errors = (np.asarray(solution.history.value) - optimum) / (np.log(2) - optimum)
         per_step = seconds_per_step(
             solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0), 3
         )
         needed = steps_to(solution.history.value, optimum, 1e-2)
-        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 25 steps"
+        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 40 steps"
         print(
             f"  Haar(100) {outcome}, at {per_step:.2f} s each: "
-            f"{(needed or 25) * per_step / seconds:.0f} times our time"
+            f"{(needed or 40) * per_step / seconds:.0f} times our time"
         )
 
 
 def growth():
     """The first call, and a step's time and memory at n and 10n."""
     figures = []
+    # At this m neither Φ fits a CPU's cache, and neither run makes the low-rank factor.
     for size in (5000, 50_000):
-        objective = higgs_objective(size, 1024, 1e-3, np.float32)
+        objective = higgs_objective(size, 4096, 1e-3, np.float32)
         constraint = rsfw.Ellipsoid(np.geomspace(1, 1e6, size))
         solve = solver(objective, constraint, rtol=0)
         first_call, _ = timed(lambda solve=solve: solve(1))
         compiling = first_call - timed(lambda solve=solve: solve(1))[0]
-        seconds = seconds_per_step(solve, 20)
+        seconds = seconds_per_step(solve, 12)
         program = eqx.filter_jit(lambda *problem: solver(*problem)(10)).lower(objective, constraint).compile()
         memory = program.compiled.memory_analysis()
         figures.append((seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes))
