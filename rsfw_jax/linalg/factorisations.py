@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .arrays import exact_arithmetic
+
 Tree = TypeVar("Tree")
 
 
@@ -16,6 +18,7 @@ def lane_by_lane(factorise: Callable[[Array], Tree]) -> Callable[[Array], Tree]:
     jaxlib spreads a batch over XLA's thread pool and blocks until it is done. When as many batched
     calls run at once as the pool has threads, they wait for one another for ever.
     """
+    factorise = exact_arithmetic(factorise)  # An outer vmap traces it again, outside our settings.
     wrapped = jax.custom_batching.custom_vmap(factorise)
 
     @wrapped.def_vmap
