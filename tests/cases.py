@@ -28,7 +28,10 @@ def solve_conic(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        try:
+            problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        except cp.SolverError:
+            problem.solve(solver="SCS", eps=1e-9)
     assert problem.status in ("optimal", "optimal_inaccurate")
     return problem.value
 

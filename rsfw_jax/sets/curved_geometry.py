@@ -18,7 +18,8 @@ from .boundary_search import boundary_step
 from .geometry import Gradient, SmoothGeometry
 from .quadratic_geometry import QuadraticSlice
 
-_MAX_ORACLE_STEPS = 200
+# Convergence is only linear towards a point of infinite curvature, such as a zero coordinate for p < 2.
+_MAX_ORACLE_STEPS = 5000
 _MAX_MODEL_STEPS = 12
 
 
