@@ -116,16 +116,16 @@ def guided():
             f"{solution.status.name} after {solution.num_steps} steps, {certified:.3f} s"
         )
         haar = solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0, history=True)
-        solution = haar(25)
+        solution = haar(40)
         errors = (np.asarray(solution.history.value) - optimum) / (np.log(2) - optimum)
         per_step = seconds_per_step(
             solver(objective, objective.rkhs_ball(radius), sections=rsfw.Haar(100), rtol=0), 3
         )
         needed = steps_to(solution.history.value, optimum, 1e-2)
-        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 25 steps"
+        outcome = f"reaches 1e-2 after {needed} steps" if needed else f"is at {errors[-1]:.1e} after 40 steps"
         print(
             f"  Haar(100) {outcome}, at {per_step:.2f} s each: "
-            f"{(needed or 25) * per_step / seconds:.0f} times our time"
+            f"{(needed or 40) * per_step / seconds:.0f} times our time"
         )
 
 
