@@ -10,8 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import load_higgs
-from rsfw_jax.experiments.features import RandomFourierFeatures
+from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
 
 L2 = 0.02
 

@@ -13,7 +13,7 @@ import scipy.optimize
 import scipy.special
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import load_higgs
+from rsfw_jax.experiments import load_higgs
 
 RADIUS, DIMENSION, A_MB = 0.5, 7, 10.0
 CHECKPOINTS = np.array([25, 50, 100, 200, 400])

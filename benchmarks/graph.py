@@ -14,10 +14,9 @@ import scipy.optimize
 from common import hardware, median_seconds, steps_to, timed
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import load_covertype
-from rsfw_jax.experiments.graphs import knn_laplacian
+from rsfw_jax.experiments import knn_laplacian, load_covertype
 from rsfw_jax.solver.iteration import advance, first_iterate
-from rsfw_jax.solver.minimize import make_task
+from rsfw_jax.solver.task import make_task
 
 MU, GAMMA, BETA4, ERROR = 1e-6, 0.05, 0.01, 1e-4
 
@@ -87,7 +86,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     inputs, classes = load_covertype(options.nodes)
     laplacian, indices = knn_laplacian(inputs, 20), np.arange(options.nodes // 50 + 1)
-    objective, x0 = rsfw.LabelledSquaredLoss(indices, classes[indices]), jax.numpy.zeros(options.nodes)
+    objective, x0 = rsfw.LabeledSquaredLoss(indices, classes[indices]), jax.numpy.zeros(options.nodes)
     print(hardware())
     for level in (1000.0, 9.0):
         constraint = rsfw.GraphEnergy(laplacian, MU, GAMMA, BETA4, level)

@@ -12,7 +12,7 @@ import scipy.linalg
 from common import L2, higgs_objective
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import load_covertype
+from rsfw_jax.experiments import load_covertype
 from rsfw_jax.linalg.products import times, times_transpose
 
 

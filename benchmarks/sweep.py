@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import load_higgs
-from rsfw_jax.experiments.features import RandomFourierFeatures
+from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
 
 # Haar runs take a fixed number of steps. Guided runs stop at the default tolerance, as a user's would.
 CASES = {

@@ -7,8 +7,9 @@ from .linalg.kernel import FeatureKernel
 from .objectives.base import Objective
 from .objectives.finite_sum import FiniteSum, GrowingBatch
 from .objectives.kernel_logistic import KernelLogistic
+from .objectives.labeled_loss import LabeledSquaredLoss
 from .objectives.linear_model import LinearModel
-from .objectives.quadratic import LabelledSquaredLoss, Quadratic
+from .objectives.quadratic import Quadratic
 from .sections.base import Sections
 from .sections.full import Full
 from .sections.guided import Guided
@@ -48,7 +49,7 @@ __all__ = [
     "Guided",
     "Haar",
     "KernelLogistic",
-    "LabelledSquaredLoss",
+    "LabeledSquaredLoss",
     "LineSearch",
     "LinearModel",
     "LpBall",

@@ -19,19 +19,21 @@ def _require(holds: Any, promise: str) -> None:
         raise AssertionError(f"the set breaks its contract: {promise}")
 
 
-def check_set(constraint: ConvexSet, x: Any, *, seed: int = 0, rtol: float | None = None) -> None:
+def check_set(
+    constraint: ConvexSet, interior_point: Any, *, seed: int = 0, rtol: float | None = None
+) -> None:
     """Check a set's four methods against one another, under `jit` and `vmap`.
 
     Args:
         constraint: The set.
-        x: A point strictly inside it, of a small size, in the dtype to be checked.
+        interior_point: A point strictly inside it, of a small size, in the dtype to be checked.
         seed: Seeds the gradients and sections.
         rtol: The error allowed, relative to the set's width. None is 1e-6 in float64 and 2e-3 in float32.
 
     Raises:
         AssertionError: Naming the first promise that is broken.
     """
-    vector, layout = flatten(x, "x")
+    vector, layout = flatten(interior_point, "interior_point")
     inside, size, dtype = np.asarray(vector), layout.size, layout.dtype
     rtol = (1e-6 if dtype == np.float64 else 2e-3) if rtol is None else rtol
     require_set(constraint)
@@ -47,7 +49,7 @@ def check_set(constraint: ConvexSet, x: Any, *, seed: int = 0, rtol: float | Non
     gradients, others = generator.normal(size=(2, _TRIALS, size))
     gradients[0, : size // 2] = 0
     starts = np.tile(inside, (_TRIALS, 1))
-    _require(contains(starts), "contains(x) must hold for the x given")
+    _require(contains(starts), "contains must hold for the interior point")
 
     vertices = lmo(gradients)
     _require(contains(vertices), "lmo(g) must lie in the set")

@@ -35,6 +35,19 @@ def release_compiled_programs():
     jax.clear_caches()
 
 
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, _duration, **_):
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--exhaustive",

@@ -18,7 +18,7 @@ from jax.sharding import AxisType, NamedSharding
 import rsfw_jax as rsfw
 from rsfw_jax.linalg.kernel import ridge_fit
 from rsfw_jax.solver.memory import lane_bytes
-from rsfw_jax.solver.minimize import make_task
+from rsfw_jax.solver.task import make_task
 
 # More rows than any block that the solver cuts from Φ, and more in each shard than m·d or d².
 ROWS, WIDTH, SEEDS = 12_000, 12, 8
@@ -76,6 +76,16 @@ def inspected(function, *inputs):
     return summary(compiled(*inputs)) | {"message": largest_message(compiled)}
 
 
+def outside_the_solver(features, labels, x0):
+    objective, _, ball = problem(features, labels, x0)
+    x = ball.pull_inside(labels)
+    return [
+        float(objective(x)),
+        bool(ball.contains(x)),
+        *np.asarray(objective.predict(x, FEATURES[:3])).tolist(),
+    ]
+
+
 def on_devices(folder):
     explicit = jax.make_mesh((4,), ("all",), (AxisType.Explicit,))
     rows, seeds = (
@@ -86,6 +96,7 @@ def on_devices(folder):
         "guided": inspected(lambda *data: rsfw.minimize(*problem(*data), rtol=1e-9), *rows),
         "seeds": inspected(lambda seeds: rsfw.sweep(*problem(*DATA), seeds=seeds, **HAAR), seeds),
     }
+    found["methods"] = outside_the_solver(*rows)
     automatic = jax.make_mesh((4,), ("all",), (AxisType.Auto,))
     features = placed(FEATURES, automatic, "all")
     for name, function in OTHER_USES_OF_FEATURES.items():

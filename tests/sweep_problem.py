@@ -9,7 +9,7 @@ import numpy as np
 import rsfw_jax as rsfw
 from rsfw_jax.solver import chunks
 from rsfw_jax.solver.memory import lane_bytes
-from rsfw_jax.solver.minimize import make_task
+from rsfw_jax.solver.task import make_task
 
 SIZE = 8
 WEIGHTS = np.arange(1.0, SIZE + 1) / 4

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from balls import Disc
+from cases import LAPLACIAN
 from sweep_problem import (
     CENTRES,
     SIZE,
@@ -163,8 +165,33 @@ def test_one_changed_label_or_feature_is_noticed():
     features, labels = np.outer(WEIGHTS, CENTRES), np.sign(CENTRES)
     original = described(features, labels)
     assert identity.differences(original, described(features.copy(), labels)) == []
-    assert identity.differences(original, described(features, np.r_[labels[:-1], 1]))
+    assert "fun.labels" in identity.differences(original, described(features, np.r_[labels[:-1], 1]))[0]
     assert "fun.kernel.features" in identity.differences(original, described(features.T, labels))[0]
+
+
+def test_the_code_of_a_users_set_is_compared():
+    def described(shrink):
+        class Shrunk(Disc):
+            def lmo(self, g):
+                return shrink * super().lmo(g)
+
+        task = task_of(jnp.sum, np.zeros(SIZE), Shrunk(jnp.array(1.0)))
+        return identity.identify(task, seed_keys(2), None)
+
+    assert identity.differences(described(0.5), described(0.5)) == []
+    assert identity.differences(described(0.5), described(0.25)) == [
+        "the code or data of the constraint has changed"
+    ]
+
+
+def test_a_sparse_metric_is_compared_by_its_entries_in_any_release():
+    def inputs(matrix):
+        constraint = rsfw.Ellipsoid(matrix)
+        task = task_of(jnp.sum, np.zeros(SIZE), constraint)
+        return identity.identify(task, seed_keys(2), None, constraint=constraint)["inputs"]
+
+    assert inputs(LAPLACIAN) == inputs(LAPLACIAN.tocoo())
+    assert inputs(LAPLACIAN) != inputs(abs(LAPLACIAN))
 
 
 def flip_a_stored_bit(path):

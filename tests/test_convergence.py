@@ -66,7 +66,7 @@ def mean_errors_on_a_ball(step, n, d, distance, max_steps):
 
 def test_open_loop_bound_and_rate():
     n, d, steps = 20, 8, np.arange(2001)
-    beta0 = rsfw.theory.oracle_quality(rsfw.theory.ball_geometry(1.0), n, d)
+    beta0 = rsfw.theory.oracle_quality(rsfw.theory.ball_constants(1.0), n, d)
     errors = mean_errors_on_a_ball(rsfw.OpenLoop(beta0), n, d, 0.9, 2000)
     bound = max(2 * errors[0] / beta0, 2 * 1 * 2**2 / beta0**2) / (steps + 2 / beta0)
     assert np.all(errors <= bound)

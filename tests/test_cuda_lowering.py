@@ -15,7 +15,7 @@ from sweep_problem import task_of
 import rsfw_jax as rsfw
 from rsfw_jax.solver.chunks import run_lanes
 from rsfw_jax.solver.memory import lane_bytes
-from rsfw_jax.solver.minimize import run
+from rsfw_jax.solver.task import run
 
 # Large enough for the tuned products, with prime factors that no other array's size has.
 N, M, LANES = 8 * 131, 521, 3
@@ -66,7 +66,7 @@ CASES = {
         rsfw.Corrective(),
     ),
     "graph": lambda: (
-        rsfw.LabelledSquaredLoss(np.arange(5), ONES[:5]),
+        rsfw.LabeledSquaredLoss(np.arange(5), ONES[:5]),
         rsfw.GraphEnergy(BAND, 1.0, 1.0, 1.0, 9.0),
         rsfw.Gaussian(4),
         rsfw.ShortStep(1.0),

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rsfw_jax.experiments import tables
-from rsfw_jax.experiments.datasets import DataError, load_covertype, load_higgs
+from rsfw_jax.experiments import DataError, load_covertype, load_higgs, tables
 
 INPUTS = np.random.default_rng(0).normal(1, 2, (12, 28)).round(5)
 LABELS = np.arange(12) % 2
@@ -157,7 +156,7 @@ def test_covertype_faults(tmp_path, text, message):
 def test_bad_sizes_are_refused_before_any_file_is_sought(tmp_path):
     with pytest.raises(ValueError, match="num_train must be at least 1"):
         load_higgs(0, 5, source=tmp_path)
-    with pytest.raises(TypeError, match="num_rows must be an integer"):
+    with pytest.raises(TypeError, match="num_rows must be a Python integer"):
         load_covertype(5e4, source=tmp_path)
 
 

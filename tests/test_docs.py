@@ -1,49 +1,53 @@
-"""Every Python block of the README and the manual runs, and imports run one way."""
+"""Every code block of the README and the manual runs."""
 
-import ast
 import re
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+from rsfw_jax.experiments.cli import main
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "linalg",
-    "sets",
-    "objectives",
-    "sections",
-    "steps",
-    "solver",
-    "theory",
-    "testing",
-    "__init__",
-    "experiments",
-]
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def code_blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+def run_command(program, *arguments):
+    """`make` uses the environment of these tests, and `make test` runs just one of them."""
+    if program == "rsfw":
+        return main(arguments)
+    assert program == "make", "a block must be one that the tests can run"
+    if not shutil.which("make"):
+        pytest.skip("make is not installed")
+    settings = [f"BIN={Path(sys.executable).parent}", f"PYTEST_ARGS=-n0 {ROOT}/tests/test_graphs.py"]
+    installed = ["VENV=.venv", "--old-file=.venv/.experiments", "--old-file=.venv/.dev"]
+    return subprocess.run(["make", "--file", ROOT / "Makefile", *settings, *installed, *arguments]).returncode
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("RSFW_DATA", raising=False)
+    for variable in ("RSFW_DATA", "SLURM_PROCID"):
+        monkeypatch.delenv(variable, raising=False)
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
     namespace = {"__name__": "__main__"}
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    for language, block in code_blocks(page):
+        if language == "sh":
+            for line in block.splitlines():
+                assert run_command(*shlex.split(line, comments=True)) == 0, line
+        else:
+            assert language == "python"
+            exec(compile(block, page.name, "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_imports_run_one_way():
-    for path in (ROOT / "rsfw_jax").rglob("*.py"):
-        parts = path.relative_to(ROOT / "rsfw_jax").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(parts[0]), (path, node.module)

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rsfw_jax.experiments import datasets, download, sources
-from rsfw_jax.experiments.datasets import DataError, load_covertype, load_higgs
+from rsfw_jax.experiments import DataError, datasets, download, load_covertype, load_higgs, sources
 
 
 def gzipped(rows):

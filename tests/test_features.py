@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from rsfw_jax.experiments.features import RandomFourierFeatures
+from rsfw_jax.experiments import RandomFourierFeatures
 
 INPUTS = np.random.default_rng(0).standard_normal((10, 5))
 

@@ -208,3 +208,10 @@ def test_calling_it_gives_the_mean_loss():
 def test_bad_input_is_named(error, message, call):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_point_where_the_gradient_is_finite_but_the_loss_is_not_is_no_success():
+    objective = rsfw.FiniteSum(lambda x, _: -10 * x[0] - jnp.log(0.5 - x[0]), np.ones(4), 1)
+    solution = rsfw.minimize(objective, np.zeros(1), rsfw.Ball(1.0), sections=rsfw.Full())
+    assert solution.status == rsfw.Status.NONFINITE
+    assert solution.value == pytest.approx(-10 * solution.x[0] - np.log(0.5 - solution.x[0]))

@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from rsfw_jax.experiments.graphs import knn_laplacian
+from rsfw_jax.experiments import knn_laplacian
 
 
 @pytest.mark.parametrize(("dimension", "shift"), [(2, 0.0), (54, 0.0), (54, 1e8)])

@@ -1,19 +1,52 @@
-"""Inputs on which solvers report a false success or a silent NaN.
+"""Inputs on which solvers report a false success or a silent NaN, for each set with each method.
 
-The objective takes its data as arguments, so each method is compiled once per dtype for all cases.
+The objective takes its data as arguments, so a pairing is compiled once for all cases.
 """
+
+import contextlib
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
-from cases import LAPLACIAN, METRIC, N, bowl, bowl_args, rotation
+from balls import BALLS
+from cases import METRIC, N, bowl, bowl_args
 
 import rsfw_jax as rsfw
 from rsfw_jax import Status
 
 E1, RAMP = np.eye(N)[0], np.arange(1.0, N + 1)
+# Every family and every rule, given the objective's Lipschitz constant.
+METHODS = {
+    "default": lambda lipschitz: {},
+    "haar": lambda lipschitz: {"sections": rsfw.Haar(3)},
+    "corrective": lambda lipschitz: {"sections": rsfw.Haar(N + 1), "step": rsfw.Corrective()},
+    "short": lambda lipschitz: {"sections": rsfw.Gaussian(4), "step": rsfw.ShortStep(lipschitz)},
+    "curvature": lambda lipschitz: {"sections": rsfw.SparseSign(4), "step": rsfw.SectionCurvature(refresh=1)},
+    "backtracking": lambda lipschitz: {"sections": rsfw.Coordinates(4), "step": rsfw.Backtracking()},
+    "full": lambda lipschitz: {"sections": rsfw.Full(), "step": rsfw.Directional()},
+    "open": lambda lipschitz: {"sections": rsfw.Full(), "step": rsfw.OpenLoop()},
+}
+QUICK = [
+    ("ball", "default", "float64", "eager"),
+    ("ball", "default", "float32", "vmap"),
+    ("ball", "haar", "float64", "jit"),
+    ("ball", "backtracking", "float32", "eager"),
+    ("sublevel", "default", "float32", "eager"),
+]
+
+
+def pairings():
+    """Each set with each method, such that each of both also meets both dtypes and every way of calling."""
+    yield from QUICK
+    for (row, kind), (column, method) in itertools.product(enumerate(BALLS), enumerate(METHODS)):
+        dtype, mode = (
+            ["float32", "float64"][(row + column) % 2],
+            ["eager", "jit", "vmap"][(row + 2 * column) % 3],
+        )
+        if (kind, method, dtype, mode) not in QUICK:
+            yield pytest.param((kind, method, dtype, mode), marks=pytest.mark.exhaustive)
 
 
 def guarded_bowl(x, hessian, target, linear, valid_radius):
@@ -23,83 +56,67 @@ def guarded_bowl(x, hessian, target, linear, valid_radius):
     )
 
 
-def squared_length(radius, x):
-    return jnp.sum((x / radius) ** 2)
-
-
-def onto_ball(radius, x):
-    return x * jax.lax.rsqrt(jnp.maximum(squared_length(radius, x), 1))
-
-
-def ball_vertex(radius, g):
-    g = g / jnp.maximum(jnp.max(jnp.abs(g)), 1e-35)
-    return -radius * g / jnp.maximum(jnp.linalg.norm(g), 1)
-
-
-def bound(function, radius):
-    return jax.tree_util.Partial(function, radius)
-
-
-# Each is the ball of the given radius.
-BALLS = {
-    "ball": rsfw.Ball,
-    "sublevel": lambda radius: rsfw.SublevelSet(bound(squared_length, radius), 1.0),
-    "lp": lambda radius: rsfw.LpBall(2.0, radius),
-    "graph": lambda radius: rsfw.GraphEnergy(LAPLACIAN, 2.0, 0.0, 0.0, radius**2),
-    "parallel": lambda radius: rsfw.ParallelBody(
-        bound(onto_ball, radius / 2), bound(ball_vertex, radius / 2), radius / 2
-    ),
-}
-METHODS = {
-    "default": {},
-    "haar": {"sections": rsfw.Haar(3)},
-    "backtracking": {"sections": rsfw.Coordinates(4), "step": rsfw.Backtracking()},
-    "full": {"sections": rsfw.Full(), "step": rsfw.Directional()},
-}
-QUICK = [
-    ("ball", "default", "float64"),
-    ("ball", "default", "float32"),
-    ("ball", "haar", "float64"),
-    ("ball", "backtracking", "float32"),
-    ("sublevel", "default", "float32"),
-]
-SLOW = [
-    ("ball", "haar", "float32"),
-    ("ball", "backtracking", "float64"),
-    ("ball", "full", "float32"),
-    ("sublevel", "default", "float64"),
-    ("sublevel", "haar", "float32"),
-    ("lp", "default", "float32"),
-    ("graph", "default", "float32"),
-    ("parallel", "default", "float32"),
-]
+@contextlib.contextmanager
+def strict_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
 
 
 class Solver:
-    def __init__(self, kind, method, dtype):
-        self.ball, self.options, self.dtype = BALLS[kind], METHODS[method], np.dtype(dtype)
-        self.eps = float(np.finfo(dtype).eps)
-        self.rtol = 1e-6 if dtype == "float64" else 1e-4
+    """Solves a bowl that is NaN outside the ball. Under vmap, a healthy lane beside it must stay unharmed."""
 
-    def __call__(self, x0=0.0, radius=1.0, valid_radius=None, rtol=None, **data):
+    def __init__(self, kind, method, dtype, mode):
+        self.method, self.dtype, self.mode = method, np.dtype(dtype), mode
+        self.eps = float(np.finfo(dtype).eps)
+        # The gap of open-loop steps falls only as 1/k.
+        self.rtol = 1e-2 if method == "open" else 1e-6 if dtype == "float64" else 1e-4
+
+        def solve(x0, radius, lipschitz, rtol, max_steps, args):
+            options = {"args": args, "rtol": rtol, "max_steps": max_steps, **METHODS[method](lipschitz)}
+            return rsfw.minimize(guarded_bowl, x0, BALLS[kind](radius, N), **options)
+
+        self.solve = {"eager": solve, "jit": jax.jit(solve), "vmap": jax.jit(jax.vmap(solve))}[mode]
+
+    def inputs(
+        self, x0=0.0, radius=1.0, valid_radius=None, lipschitz=None, rtol=None, max_steps=20_000, **data
+    ):
         valid_radius = radius * (1 + 100 * self.eps) if valid_radius is None else valid_radius
-        args = (*bowl_args(self.dtype, **data), self.dtype.type(valid_radius))
-        x0, ball = (np.zeros(N) + x0).astype(self.dtype), self.ball(self.dtype.type(radius))
-        return rsfw.minimize(guarded_bowl, x0, ball, args=args, rtol=rtol, max_steps=20_000, **self.options)
+        args, number = bowl_args(self.dtype, **data), self.dtype.type
+        lipschitz = lipschitz or np.linalg.norm(args[0], 2) or 1.0
+        numbers = map(number, (radius, lipschitz, self.rtol if rtol is None else rtol))
+        return (
+            (np.zeros(N) + x0).astype(self.dtype),
+            *numbers,
+            np.int32(max_steps),
+            (*args, number(valid_radius)),
+        )
+
+    def __call__(self, **case):
+        inputs = self.inputs(**case)
+        if self.mode == "vmap":
+            inputs = jax.tree.map(lambda *lanes: np.stack(lanes), inputs, self.inputs(target=3 * E1))
+        with strict_promotion():
+            solution = jax.device_get(self.solve(*inputs))
+        if self.mode == "vmap":
+            solution, healthy = (
+                jax.tree.map(lambda leaf, lane=lane: leaf[lane], solution) for lane in (0, 1)
+            )
+            self.assert_optimal(healthy, 2.0, 5)
+        return solution
 
     def assert_optimal(self, solution, optimum, scale=1.0):
         assert solution.success, str(solution.status)
-        assert solution.x.dtype == solution.value.dtype == self.dtype
+        assert solution.x.dtype == solution.value.dtype == solution.gap.dtype == self.dtype
         assert (
             -200 * self.eps * scale <= float(solution.value) - optimum <= solution.gap + 4 * self.eps * scale
         )
 
 
-@pytest.fixture(
-    params=[*QUICK, *(pytest.param(case, marks=pytest.mark.exhaustive) for case in SLOW)], ids="-".join
-)
+@pytest.fixture(scope="module", params=list(pairings()), ids="-".join)
 def solve(request):
-    return Solver(*request.param)
+    yield Solver(*request.param)
+    if request.param not in QUICK:
+        jax.clear_caches()
 
 
 @pytest.mark.parametrize(
@@ -121,8 +138,14 @@ def test_a_start_on_the_boundary_or_just_outside_progresses(solve, roundings):
 
 @pytest.mark.parametrize("x0", [1.01 * E1, np.nan * E1])
 def test_a_start_outside_names_pull_inside(solve, x0):
-    with pytest.raises(ValueError, match="pull_inside"):
-        solve(x0=x0)
+    if solve.mode == "eager":
+        with pytest.raises(ValueError, match="pull_inside"):
+            solve(x0=x0)
+    else:
+        solution = solve(x0=x0)
+        assert solution.status == Status.INFEASIBLE_START
+        assert "pull_inside" in str(solution.status)
+        assert not solution.success
 
 
 def test_a_linear_objective_that_is_zero_at_the_start(solve):
@@ -181,116 +204,58 @@ def test_without_convexity_a_success_is_a_stationary_point(solve):
     assert g @ x + np.linalg.norm(g) <= solution.gap
 
 
-def test_sections_that_offer_nothing_give_zero_steps_and_the_run_goes_on():
-    """At ±e₁ the section along any other coordinate is a single point."""
+def true_gap(solution, hessian, target):
+    x = np.asarray(solution.x, float)
+    g = hessian @ (x - target)
+    return g @ x + np.linalg.norm(g)
+
+
+def test_no_steps_gives_the_start_and_its_gap(solve):
+    solution = solve(x0=E1 / 2, target=RAMP, max_steps=0)
+    assert solution.status == Status.MAX_STEPS
+    np.testing.assert_array_equal(solution.x, E1 / 2)
+    assert 1 <= solution.gap / true_gap(solution, np.eye(N), RAMP) <= 1.02
+
+
+def test_too_small_a_lipschitz_constant_is_no_false_success(solve):
+    solution = solve(hessian=METRIC, target=RAMP / 30, lipschitz=0.01, max_steps=300)
+    assert solution.gap >= true_gap(solution, METRIC, RAMP / 30) - 100 * solve.eps
+    assert not (solve.method == "short" and solution.success)
+
+
+def test_new_data_do_not_recompile(solve, compilations):
+    solve(target=RAMP)
+    compilations.clear()
+    solve.assert_optimal(
+        solve(x0=-E1, radius=2.0, target=3 * E1, rtol=2 * solve.rtol, max_steps=19_000), 0.5, 8
+    )
+    assert compilations == []
+
+
+def each_ball():
+    return [pytest.param(kind, marks=[] if kind == "ball" else pytest.mark.exhaustive) for kind in BALLS]
+
+
+@pytest.mark.parametrize("kind", each_ball())
+def test_sections_that_offer_nothing_give_zero_steps_and_the_run_goes_on(kind):
+    """At ±e₁ the section along any other coordinate is one point, and six of them have no slope."""
     args = bowl_args(np.float64, 0.0, linear=np.eye(N)[1] + E1)
     options = {"args": args, "sections": rsfw.Coordinates(1), "history": True, "max_steps": 60, "key": 1}
-    solution = rsfw.minimize(bowl, E1, rsfw.Ball(1.0), **options)
+    solution = rsfw.minimize(bowl, E1, BALLS[kind](1.0, N), **options)
     assert solution.history.step_size[0] == 0
-    assert np.count_nonzero(solution.history.section_gap > 1e-12) == 1
+    assert np.count_nonzero(solution.history.section_gap > 1e-6) == 1
     assert solution.value == pytest.approx(-1)
     assert not solution.success  # Single coordinates cannot follow the boundary any further.
-    assert solution.gap >= np.sqrt(2) - 1
+    assert solution.gap >= np.sqrt(2) - 1 - 1e-6
 
 
-def test_too_small_a_lipschitz_constant_is_no_success():
-    options = {
-        "args": bowl_args(np.float64, target=E1 / 2),
-        "sections": rsfw.Haar(3),
-        "step": rsfw.ShortStep(0.01),
-    }
-    solution = rsfw.minimize(bowl, np.zeros(N), rsfw.Ball(1.0), **options)
-    assert solution.status == Status.MAX_STEPS
-    assert solution.gap >= solution.value > 0.01
-
-
-def test_bad_lanes_fail_alone():
-    @jax.jit
-    @jax.vmap
-    def lanes(x0, metric, radius, target):
-        return rsfw.minimize(
-            bowl, x0, rsfw.Ellipsoid(metric, radius), args=(jnp.eye(N), target, jnp.zeros(N))
-        )
-
-    good, basis = (np.zeros(N), np.eye(N), 1.0, 3 * E1), rotation(np.random.default_rng(0))
-    faults = [
-        (0, np.zeros(N), "SUCCESS"),
-        (0, 2 * E1, "INFEASIBLE_START"),
-        (1, basis * (RAMP - 2.5) @ basis.T, "INVALID_SET"),
-        (1, basis * (RAMP - 1) @ basis.T, "INVALID_SET"),
-        (1, np.eye(N) + np.tri(N).T / 10, "INVALID_SET"),
-        (1, np.nan * np.eye(N), "INVALID_SET"),
-        (2, -1.0, "INVALID_SET"),
-        (2, 0.0, "INVALID_SET"),
-        (3, np.nan * E1, "NONFINITE"),
-    ]
-    inputs = [[fault if place == index else good[index] for place, fault, _ in faults] for index in range(4)]
-    solutions = lanes(*map(np.array, inputs))
-    assert solutions.status.name == [name for *_, name in faults]
-    assert solutions.success.tolist() == [True] + [False] * 8
-    assert np.isfinite(solutions.x).all()
-    np.testing.assert_allclose(solutions.x[0], E1, atol=1e-12)
-
-
-def product(matrix, vector):
-    return matrix @ vector
-
-
-def quadratic_form(matrix, vector):
-    return vector @ matrix @ vector
-
-
-FORMS = {
-    "diagonal": lambda matrix, radius: rsfw.Ellipsoid(np.diag(matrix), radius),
-    "dense": rsfw.Ellipsoid,
-    "sparse": lambda matrix, radius: rsfw.Ellipsoid(scipy.sparse.csr_array(matrix), radius),
-    "function": lambda matrix, radius: rsfw.Ellipsoid(bound(product, matrix), radius),
-    "sublevel": lambda matrix, radius: rsfw.SublevelSet(bound(quadratic_form, matrix), radius**2),
-}
-
-
-@pytest.fixture(params=FORMS)
-def form(request):
-    def solve(matrix, radius):
-        constraint = FORMS[request.param](matrix.astype(np.float32), radius)
-        return rsfw.minimize(
-            bowl, np.zeros(N, np.float32), constraint, args=bowl_args(np.float32, 0.0, linear=RAMP)
-        )
-
-    return solve
-
-
-@pytest.mark.parametrize("scale", [1.0, 1e-8, 1e8])
-@pytest.mark.parametrize("diagonal", [np.ones(N), np.geomspace(1, 1e4, N)], ids=["ball", "thin"])
-def test_one_set_in_every_form_has_one_optimum(form, diagonal, scale):
-    solution, optimum = (
-        form(scale * np.diag(diagonal), 2 * scale**0.5),
-        -2 * np.sqrt(RAMP @ (RAMP / diagonal)),
-    )
-    assert solution.success, str(solution.status)
-    assert 1e-5 * optimum <= solution.value - optimum <= solution.gap
-
-
-@pytest.mark.parametrize("lowest", [0.0, -1.0], ids=["singular", "indefinite"])
-def test_a_metric_that_leaves_the_set_unbounded_is_no_success(form, lowest):
-    try:
-        solution = form(np.diag(np.where(E1, lowest, RAMP)), 1.0)
-    except ValueError as error:
-        message = str(error)
-    else:
-        assert not solution.success
-        assert np.isfinite(solution.x).all()
-        message = str(solution.status)
-    assert "bounded" in message or "positive definite" in message
-
-
-@pytest.mark.parametrize("level", [-1.0, 0.0])
-def test_a_sublevel_set_without_interior_is_refused(level):
-    constraint = rsfw.SublevelSet(bound(quadratic_form, np.eye(N, dtype=np.float32)), level)
-    with pytest.raises(ValueError, match="points strictly inside"):
-        rsfw.minimize(bowl, np.zeros(N, np.float32), constraint, args=bowl_args(np.float32))
-
-
-def test_a_sparse_metric_that_is_not_symmetric_is_refused():
-    with pytest.raises(ValueError, match="not symmetric"):
-        rsfw.Ellipsoid(scipy.sparse.csr_array(np.tri(N)))
+@pytest.mark.parametrize("kind", each_ball())
+@pytest.mark.parametrize(
+    ("sections", "dtype"), [(rsfw.Haar(5), np.float64), (rsfw.Guided(), np.float32)], ids=["haar", "guided"]
+)
+def test_one_dimension(kind, sections, dtype):
+    for target, optimum in [(3.0, 2.0), (-0.5, -0.5)]:
+        args, ball = bowl_args(dtype, target=target, size=1), BALLS[kind](dtype(2), 1)
+        solution = rsfw.minimize(bowl, np.zeros(1, dtype), ball, args=args, sections=sections)
+        assert solution.success, str(solution.status)
+        assert solution.x == pytest.approx([optimum], rel=1e-5)

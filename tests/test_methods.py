@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy_reference
 import pytest
+from balls import Disc
 from cases import CENTER, DESIGN, LEAST_SQUARES, METRIC, SETS, TARGETS, N, least_squares_optimum
 
 import rsfw_jax as rsfw
@@ -145,25 +146,6 @@ def test_the_loop_is_the_papers_algorithm(rule):
 class Halfway(rsfw.StepRule):
     def size(self, segment):
         return jnp.where(segment.value_at(0.5) < segment.value, 0.5, segment.gap / segment.curvature())
-
-
-class Disc(rsfw.ConvexSet):
-    radius: jax.Array
-
-    def contains(self, x):
-        return jnp.linalg.norm(x) <= self.radius * (1 + 1e-12)
-
-    def lmo(self, g):
-        return -self.radius * g / jnp.maximum(jnp.linalg.norm(g), 1e-300)
-
-    def section_lmo(self, x, g, rows):
-        projector = jnp.linalg.pinv(rows) @ rows
-        middle = x - projector @ x
-        room = jnp.sqrt(jnp.maximum(self.radius**2 - middle @ middle, 0))
-        return middle + room / self.radius * self.lmo(projector @ g)
-
-    def pull_inside(self, x):
-        return x * jnp.minimum(1, self.radius / jnp.linalg.norm(x))
 
 
 class Distance(rsfw.Objective):

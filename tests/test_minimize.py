@@ -24,19 +24,6 @@ def haar_solve(**options):
     )
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, _duration, **_):
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize("sections", [rsfw.Haar(2), rsfw.Guided(cache=8)], ids=["haar", "guided"])
 @pytest.mark.parametrize("k", [3, 25, 40])
 def test_two_runs_of_k_steps_equal_one_of_2k(sections, k):
@@ -137,9 +124,8 @@ def test_float64_inputs_without_x64_solve_in_float32():
         assert solution.status == Status.PRECISION_LIMIT
 
 
-@pytest.mark.parametrize("sections", [rsfw.Haar(5), rsfw.Guided()], ids=["d > n", "guided"])
-def test_one_dimension(sections):
-    solution = rsfw.minimize(lambda x: (x - 3) ** 2, 0.0, rsfw.Ball(2.0), sections=sections)
+def test_a_scalar_variable():
+    solution = rsfw.minimize(lambda x: (x - 3) ** 2, 0.0, rsfw.Ball(2.0), sections=rsfw.Full())
     assert solution.x.shape == ()
     assert solution.x == pytest.approx(2.0)
 
@@ -155,6 +141,10 @@ def test_one_dimension(sections):
 def test_a_run_that_cannot_fit_is_refused_with_its_size(size, options):
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB"):
         rsfw.minimize(jnp.sum, np.zeros(size), rsfw.Ball(1.0), **options)
+
+
+def overriding(built_in, method):
+    return type("Mine", (built_in,), {method: lambda self, *inputs: 0.0, "__module__": __name__})
 
 
 def solve(fun=LEAST_SQUARES, x0=(0.0,) * N, constraint=None, **options):
@@ -183,13 +173,21 @@ def solve(fun=LEAST_SQUARES, x0=(0.0,) * N, constraint=None, **options):
         (lambda: solve(constraint=rsfw.Ellipsoid(jnp.sum)), ValueError, "metric must return shape"),
         (lambda: solve(constraint=1.0), TypeError, "constraint must be a set"),
         (lambda: solve(fun=jnp.square), ValueError, "must return a scalar"),
-        (lambda: solve(fun=rsfw.LabelledSquaredLoss([N], [1.0])), ValueError, "indices must lie"),
+        (lambda: solve(fun=rsfw.LabeledSquaredLoss([N], [1.0])), ValueError, "indices must lie"),
         (lambda: solve(fun=bowl, args=list(ARGS)), TypeError, "args must be a tuple"),
         (lambda: solve(x0=np.zeros(N, np.float16)), TypeError, "float32 or float64"),
         (lambda: solve(x0=np.zeros(N, complex)), TypeError, "must be real"),
         (lambda: solve(x0=()), ValueError, "no entries"),
         (lambda: solve(sections=rsfw.Haar), TypeError, "sections must be"),
         (lambda: solve(step=rsfw.LineSearch), TypeError, "step must be"),
+        (lambda: solve(fun=bowl, args=(object(),)), TypeError, "contents JAX cannot see"),
+        (lambda: solve(fun=bowl, args=(LAPLACIAN,)), TypeError, "contents JAX cannot see"),
+        (lambda: overriding(rsfw.Quadratic, "__call__")([1], [1]), TypeError, "Subclass Objective"),
+        (lambda: overriding(rsfw.Ball, "lmo")(1.0), TypeError, "Subclass ConvexSet"),
+        (lambda: overriding(rsfw.Haar, "draw")(2), TypeError, "Subclass Sections"),
+        (lambda: rsfw.OpenLoop().size(None), ValueError, "beta0"),
+        (lambda: Status.SUCCESS == "SUCCESS", TypeError, "compare its name"),
+        (lambda: bool(Status.STALLED), TypeError, "solution.success"),
         (lambda: solve(rtol=-1.0), ValueError, "rtol"),
         (lambda: solve(max_steps=1e3), TypeError, "max_steps"),
         (lambda: solve(key=0.5), TypeError, "key must be"),
@@ -220,8 +218,17 @@ def test_lanes_make_no_batched_lapack_call_on_a_cpu():
     """Two such calls at once deadlock jaxlib's thread pool on two cores, so the program is only read."""
     if jax.device_count() > 1:
         pytest.skip("lanes that may be sharded stay batched")
-    lanes = jax.jit(jax.vmap(lambda radius: rsfw.minimize(LEAST_SQUARES, jnp.zeros(N), rsfw.Ball(radius)).x))
-    program = lanes.trace(jnp.ones(37)).lower(lowering_platforms=("cpu",)).as_text()
+
+    def solves(scale, key):
+        kernel = rsfw.KernelLogistic(rsfw.FeatureKernel(jnp.ones((4096, 3))), np.ones(4096), scale)
+        dense = (LEAST_SQUARES, jnp.zeros(N), rsfw.Ellipsoid(scale * METRIC))
+        return (
+            rsfw.minimize(kernel, jnp.zeros(4096), rsfw.Ball(1.0)).x,
+            rsfw.minimize(*dense, key=key, sections=rsfw.Haar(N - 1), step=rsfw.SectionCurvature()).x,
+        )
+
+    traced = jax.jit(jax.vmap(solves)).trace(jnp.ones(37), jnp.arange(37))
+    program = traced.lower(lowering_platforms=("cpu",)).as_text()
     calls = [line for line in program.splitlines() if "custom_call @lapack_" in line]
-    assert calls
+    assert all(any(routine in line for line in calls) for routine in ("potrf", "trsm", "syevd", "geqrf"))
     assert not [line for line in calls if "tensor<37x" in line]

@@ -11,8 +11,7 @@ import pytest
 from cases import DESIGN, SETS, TARGETS, N, solve_conic
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import load_higgs
-from rsfw_jax.experiments.features import RandomFourierFeatures
+from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
 
 SIZE, L2, RIDGE = 30, 0.02, 1e-3
 _generator = np.random.default_rng(0)
@@ -63,7 +62,7 @@ def test_labelled_loss_on_a_graph_matches_cvxpy():
     indices, labels, u = np.array([0, 3, 3, 7]), np.array([1.0, -1, -0.5, 1]), cp.Variable(N)
     constraint, describe = SETS["graph"]
     optimum = solve_conic(cp.sum_squares(u[indices] - labels) / 8, describe(u))
-    objective = rsfw.LabelledSquaredLoss(indices, labels)
+    objective = rsfw.LabeledSquaredLoss(indices, labels[:, None])
     solution = rsfw.minimize(
         objective, np.zeros(N), constraint, sections=rsfw.Gaussian(4), step=rsfw.Directional()
     )
@@ -128,6 +127,17 @@ def test_a_cache_larger_than_the_kernels_rank_in_float32(ridge):
         solution = rsfw.minimize(objective, np.zeros(SIZE, np.float32), objective.rkhs_ball(radius), rtol=0)
         assert solution.value == pytest.approx(solve_conic(loss, [cp.norm(w) <= radius]), abs=2e-6)
         assert solution.gap < 1e-4
+
+
+def test_a_start_can_be_pulled_into_a_ball_without_a_ridge():
+    ball = rsfw.KernelLogistic(rsfw.FeatureKernel(FEATURES), SIGNS, L2).rkhs_ball(0.5)
+    np.testing.assert_allclose(ball.pull_inside(SIGNS), 0.5 * SIGNS / np.linalg.norm(SIGNS @ FEATURES))
+
+
+def test_traced_labels_that_mix_two_codings_give_no_value():
+    value = jax.jit(lambda labels: rsfw.LinearModel(np.eye(3), labels, "logistic")(np.zeros(3)))
+    assert value(np.array([0.0, 0, 1])) == value(np.array([-1.0, -1, 1])) == pytest.approx(np.log(2))
+    assert np.isnan(value(np.array([-1.0, 0, 1])))
 
 
 def test_a_haar_step_multiplies_the_block_with_the_features_once():

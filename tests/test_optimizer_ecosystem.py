@@ -1,5 +1,7 @@
 """The optax transform inside optax's wrappers, Flax, Equinox, `vmap` and checkpoints."""
 
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -159,6 +161,13 @@ def through_equinox(state, blank, folder):
 def through_flax(state, blank, folder):
     (folder / "state.msgpack").write_bytes(serialization.to_bytes(state))
     return serialization.from_bytes(blank, (folder / "state.msgpack").read_bytes())
+
+
+def test_a_state_in_format_1_still_continues():
+    """The stored file holds the state of `random_walk(5)`. It must never be regenerated."""
+    stored = (Path(__file__).parent / "optimizer_format_1.msgpack").read_bytes()
+    restored = serialization.from_bytes(random_walk(0, steps=1)[1], stored)
+    np.testing.assert_array_equal(random_walk(0, random_walk(5)[0], restored)[0], random_walk(5, steps=6)[0])
 
 
 @pytest.mark.parametrize("round_trip", [through_equinox, through_flax])

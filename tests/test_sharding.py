@@ -57,6 +57,10 @@ def test_seeds_spread_over_devices_and_exchange_only_flags(on_devices, on_one_de
     assert on_devices["seeds"]["message"] <= SEEDS
 
 
+def test_sets_and_objectives_take_arrays_on_explicit_axes(on_devices):
+    assert on_devices["methods"] == pytest.approx(sharding_worker.outside_the_solver(*DATA), rel=1e-10)
+
+
 def test_sharded_rows_reach_the_optimum_of_projected_gradient(on_devices):
     labels, weights = DATA[1], np.zeros(WIDTH)
     for _ in range(200):

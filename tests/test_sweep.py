@@ -22,8 +22,8 @@ from sweep_problem import (
 )
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.bands import band, plot_band
-from rsfw_jax.solver import budget, memory
+from rsfw_jax.experiments import band, plot_band
+from rsfw_jax.solver import budget, capacity
 from rsfw_jax.solver.chunks import even_width
 from rsfw_jax.solver.seeds import seed_keys
 
@@ -81,10 +81,11 @@ def test_every_form_of_seeds_gives_the_keys_of_its_integers(seeds):
         ({"seeds": np.zeros(2)}, TypeError, "dtype float64"),
         ({"seeds": np.zeros((2, 3), int)}, ValueError, r"shape \(2, 3\)"),
         ({"seeds": jax.random.key(0)}, ValueError, "jax.random.split"),
+        ({"seeds": jax.random.PRNGKey(0)}, ValueError, "one legacy key"),
         ({"memory_budget": "1GB"}, TypeError, "number of bytes"),
         ({"memory_budget": float("nan")}, ValueError, "positive"),
         ({"memory_budget": 100}, MemoryError, "One seed needs about"),
-        ({"state": "state"}, TypeError, "state of a sweep"),
+        ({"state": "state"}, TypeError, "state of a Solution"),
         ({"checkpoint": True}, TypeError, "path of a folder"),
         ({"x0": np.ones(SIZE)}, ValueError, "outside the set"),
     ],
@@ -105,7 +106,7 @@ def test_chunks_have_one_shape_and_give_the_lanes_of_separate_sweeps(monkeypatch
 
 
 def test_the_default_budget_follows_the_free_memory(monkeypatch):
-    assert 0 < memory.free_bytes(jax.local_devices()[0]) <= memory.device_capacity()
+    assert 0 < capacity.free_bytes(jax.local_devices()[0]) <= capacity.device_capacity()
     widths = spy_on_chunks(monkeypatch)
     monkeypatch.setattr(budget, "free_bytes", lambda device: budget_for(3) / 0.7)
     sweep(seeds=9)
@@ -119,7 +120,7 @@ def test_free_memory_of_an_accelerator_is_its_limit_less_its_use():
         def memory_stats(self):
             return {"bytes_limit": 6000, "bytes_in_use": 1700}
 
-    assert memory.free_bytes(Card()) == 4300
+    assert capacity.free_bytes(Card()) == 4300
 
 
 def test_widths_need_the_fewest_chunks_and_pad_least():

@@ -62,26 +62,26 @@ def test_efficiency_bounds_in_closed_form():
 
 
 def test_geometry_in_closed_form():
-    assert theory.ball_geometry(2.0) == (0.25, 2.0, 4.0)
-    assert theory.ball_geometry(2.0).comparison_factor == 0.5
+    assert theory.ball_constants(2.0) == (0.25, 2.0, 4.0)
+    assert theory.ball_constants(2.0).comparison_factor == 0.5
     rotation = haar_rows(np.random.default_rng(2), 3, 3)
     diagonal = np.array([4.0, 1.0, 16.0])  # At radius 4 the semi-axes are 2, 4 and 1.
     for metric in (diagonal, rotation.T * diagonal @ rotation):
-        geometry = theory.ellipsoid_geometry(metric, 4.0)
+        geometry = theory.ellipsoid_constants(metric, 4.0)
         assert geometry == pytest.approx((1 / 32, 1 / 4, 8))
         assert geometry.comparison_factor == pytest.approx(1 / 64)
 
 
 def test_oracle_quality_takes_the_better_efficiency_bound():
-    ball = theory.ball_geometry(3.0)
+    ball = theory.ball_constants(3.0)
     assert theory.oracle_quality(ball, 100, 10) == pytest.approx((0.1 - 360 / 9900) / 2)
     assert theory.oracle_quality(ball, 100, 3) == pytest.approx(1 / (96 * 99))
     assert theory.oracle_quality(ball, 100, 2) == pytest.approx(0.5 / (96 * 99))
 
 
 def test_parallel_body_of_a_ball_is_a_larger_ball():
-    widened = theory.parallel_body_strong_convexity(theory.ball_geometry(2.0).strong_convexity, 0.5)
-    assert widened == pytest.approx(theory.ball_geometry(2.5).strong_convexity)
+    widened = theory.parallel_body_strong_convexity(theory.ball_constants(2.0).strong_convexity, 0.5)
+    assert widened == pytest.approx(theory.ball_constants(2.5).strong_convexity)
 
 
 def test_rate_bounds_in_closed_form():
@@ -93,7 +93,7 @@ def test_rate_bounds_in_closed_form():
 def test_section_constants_in_closed_form():
     metric, hessian, x = np.array([1.0, 4.0, 16.0]), np.array([2.0, 1.0, 10.0]), np.array([0.5, 0.1, 0.4])
     # The section is x₁² + 4x₂² ≤ 4 - 16 · 0.4² = 1.2².
-    expected = theory.ellipsoid_geometry([1.0, 4.0], 1.2).strong_convexity
+    expected = theory.ellipsoid_constants([1.0, 4.0], 1.2).strong_convexity
     assert theory.section_strong_convexity(PLANE, metric, x, 2.0) == pytest.approx(expected)
     assert theory.compressed_curvature(PLANE, hessian) == 2
     assert theory.curvature_improvement(PLANE, metric, hessian, x, 2.0) == pytest.approx(expected / 2 * 160)
@@ -127,14 +127,14 @@ def test_compression_error_in_closed_form():
         (lambda: theory.interior_efficiency(PLANE, E1, [0.0]), r"v must have shape \(3,\)"),
         (lambda: theory.efficiency_interval(10, 2), "3 ≤ d ≤ n"),
         (lambda: theory.determinant_bound(10, 2.5), "integers"),
-        (lambda: theory.oracle_quality(theory.ball_geometry(1.0), 10, 1), "2 ≤ d ≤ n"),
-        (lambda: theory.oracle_quality(theory.Geometry(0.0, 1.0, 2.0), 10, 4), "strong_convexity"),
-        (lambda: theory.ball_geometry(0.0), "radius"),
-        (lambda: theory.ellipsoid_geometry([1.0, 0.0]), "positive definite"),
-        (lambda: theory.ellipsoid_geometry([1.0, np.nan]), "NaN"),
-        (lambda: theory.ellipsoid_geometry([[1.0, 1.0], [0.0, 1.0]]), "symmetric"),
-        (lambda: theory.ellipsoid_geometry(PLANE), "square"),
-        (lambda: theory.ellipsoid_geometry(scipy.sparse.eye_array(3)), "dense"),
+        (lambda: theory.oracle_quality(theory.ball_constants(1.0), 10, 1), "2 ≤ d ≤ n"),
+        (lambda: theory.oracle_quality(theory.SetConstants(0.0, 1.0, 2.0), 10, 4), "strong_convexity"),
+        (lambda: theory.ball_constants(0.0), "radius"),
+        (lambda: theory.ellipsoid_constants([1.0, 0.0]), "positive definite"),
+        (lambda: theory.ellipsoid_constants([1.0, np.nan]), "NaN"),
+        (lambda: theory.ellipsoid_constants([[1.0, 1.0], [0.0, 1.0]]), "symmetric"),
+        (lambda: theory.ellipsoid_constants(PLANE), "square"),
+        (lambda: theory.ellipsoid_constants(scipy.sparse.eye_array(3)), "dense"),
         (lambda: theory.parallel_body_strong_convexity(1.0, -1.0), "epsilon"),
         (lambda: theory.open_loop_bound(-1, **PROBLEM), "step"),
         (lambda: theory.open_loop_bound(1, **PROBLEM | {"beta0": -0.1}), "beta0"),

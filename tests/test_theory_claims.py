@@ -50,7 +50,7 @@ def test_strong_convexity_meets_the_definition_and_is_sharp(semi_axes, epsilon):
     normals = circle(120) / axes
     normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
     measured = largest_strong_convexity(circle(120) * axes + epsilon * normals, normals)
-    ellipse = theory.ellipsoid_geometry(axes**-2).strong_convexity
+    ellipse = theory.ellipsoid_constants(axes**-2).strong_convexity
     claimed = theory.parallel_body_strong_convexity(ellipse, epsilon)
     assert claimed * (1 - 1e-6) <= measured <= claimed * 1.01
 
@@ -64,7 +64,7 @@ def test_rolling_radius_is_the_largest_that_fits_everywhere(semi_axes):
     def protrusion(radius):
         return np.max((boundary - radius * normals) @ normals.T + radius - np.vecdot(boundary, normals))
 
-    radius = theory.ellipsoid_geometry(axes**-2).rolling_radius
+    radius = theory.ellipsoid_constants(axes**-2).rolling_radius
     assert protrusion(radius) < 1e-12
     assert protrusion(1.05 * radius) > 1e-6
 
@@ -108,7 +108,7 @@ def test_section_oracle_is_an_approximate_oracle(condition, depth):
     generator = np.random.default_rng(1)
     n, d = 20, 8
     metric, rows = np.geomspace(1, condition, n), haar_rows(generator, n, d, (1_000,))
-    beta0 = theory.oracle_quality(theory.ellipsoid_geometry(metric), n, d)
+    beta0 = theory.oracle_quality(theory.ellipsoid_constants(metric), n, d)
     x, noise = point_at(generator, metric, depth), generator.standard_normal(n)
     # The second gradient makes a boundary point nearly optimal, where sections keep the least.
     for g in (noise, 1e-3 * noise - metric * x):
@@ -123,7 +123,7 @@ def test_open_loop_and_finite_sum_bounds_hold(batched):
     generator = np.random.default_rng(2)
     n, d, a_mb, steps = 10, 6, 500.0, np.arange(200)
     targets = 0.5 + generator.standard_normal((50, n))
-    target, ball = targets.mean(axis=0), theory.ball_geometry(1.0)
+    target, ball = targets.mean(axis=0), theory.ball_constants(1.0)
     beta0 = theory.oracle_quality(ball, n, d)
     errors = np.empty((5, len(steps)))
     for run in errors:

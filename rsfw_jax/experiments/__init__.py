@@ -1,1 +1,17 @@
-"""The paper's experiments: data sets, feature maps, graphs, runs and plots."""
+"""The paper's data sets, feature map and graph, and plots of sweeps. The modules beneath are private."""
+
+from rsfw_jax.experiments.bands import band, plot_band
+from rsfw_jax.experiments.catalogue import DataError
+from rsfw_jax.experiments.datasets import load_covertype, load_higgs
+from rsfw_jax.experiments.features import RandomFourierFeatures
+from rsfw_jax.experiments.graphs import knn_laplacian
+
+__all__ = [
+    "DataError",
+    "RandomFourierFeatures",
+    "band",
+    "knn_laplacian",
+    "load_covertype",
+    "load_higgs",
+    "plot_band",
+]

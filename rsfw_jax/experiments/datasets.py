@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsfw_jax.experiments.catalogue import COVERTYPE, HIGGS, DataError
-from rsfw_jax.experiments.checks import require_count
+from rsfw_jax.experiments.catalogue import COVERTYPE, HIGGS
 from rsfw_jax.experiments.sources import Source, locate
 from rsfw_jax.experiments.tables import Table, read_blocks
-
-__all__ = ["DataError", "Split", "load_covertype", "load_higgs"]
+from rsfw_jax.linalg import checks
 
 _LODGEPOLE_PINE = 2
 
@@ -30,8 +28,8 @@ def load_higgs(num_train: int, num_test: int, *, source: Source = None) -> Split
     a folder; without it the data come from $RSFW_DATA, else the cache, else a download of the rows needed.
     Raises `DataError` when they cannot be found or read.
     """
-    require_count("num_train", num_train)
-    require_count("num_test", num_test, minimum=0)
+    checks.count(num_train, "num_train")
+    checks.count(num_test, "num_test", minimum=0)
     num_rows = num_train + num_test
     table = np.concatenate(list(read_blocks(locate(HIGGS, source, num_rows), HIGGS, num_rows)))
     inputs = _standardise(table[:, 1:], reference=table[:num_train, 1:])
@@ -45,8 +43,8 @@ def load_covertype(num_rows: int, *, seed: int = 0, source: Source = None) -> tu
     The rows come in random order and are standardised over the sample; a constant column becomes zero.
     `source` and errors are as for `load_higgs`.
     """
-    require_count("num_rows", num_rows)
-    require_count("seed", seed, minimum=0)
+    checks.count(num_rows, "num_rows")
+    checks.count(seed, "seed", minimum=0)
     generator = np.random.default_rng(seed)
     # Each row draws a priority and the lowest stay: a uniform sample that never holds the whole table.
     blocks: list[Table] = []

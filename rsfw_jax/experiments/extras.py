@@ -5,8 +5,8 @@ import importlib.util
 HOW_TO_INSTALL = 'install the `experiments` extra, as with pip install ".[experiments]" in a checkout'
 
 
-class MissingExtraError(Exception):
-    """A command needs a package that is not installed."""
+class MissingExtraError(ModuleNotFoundError):
+    """Something needs a package that is not installed."""
 
 
 def is_installed(module: str) -> bool:

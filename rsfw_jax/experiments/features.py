@@ -1,14 +1,13 @@
 """Random Fourier features for the Gaussian kernel."""
 
 import math
-from numbers import Integral
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from rsfw_jax.experiments.checks import require_count
+from rsfw_jax.linalg import checks
 
 
 class RandomFourierFeatures(eqx.Module):
@@ -25,13 +24,13 @@ class RandomFourierFeatures(eqx.Module):
     def __init__(
         self, key: int | jax.Array, num_inputs: int, num_features: int, *, dtype: DTypeLike = jnp.float32
     ) -> None:
-        require_count("num_inputs", num_inputs)
-        require_count("num_features", num_features)
+        checks.count(num_inputs, "num_inputs")
+        checks.count(num_features, "num_features")
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"dtype must be a floating-point type, got {jnp.dtype(dtype)}.")
         if jax.dtypes.canonicalize_dtype(dtype) != jnp.dtype(dtype):
             raise ValueError('float64 features need jax.config.update("jax_enable_x64", True).')
-        frequency_key, phase_key = jax.random.split(_as_key(key))
+        frequency_key, phase_key = jax.random.split(checks.random_key(key))
         # JAX draws unrelated numbers for each dtype, so draw in one and convert.
         normal = jax.random.normal(frequency_key, (num_inputs, num_features), jnp.float32)
         uniform = jax.random.uniform(phase_key, (num_features,), jnp.float32)
@@ -45,14 +44,6 @@ class RandomFourierFeatures(eqx.Module):
         if rows.shape[-1:] != (num_inputs,):
             raise ValueError(f"inputs must be rows of {num_inputs} numbers, got shape {rows.shape}.")
         return _cosine_features(rows, self.frequencies, self.phases)
-
-
-def _as_key(key: int | jax.Array) -> jax.Array:
-    if isinstance(key, Integral):
-        return jax.random.key(key)
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"key must be an integer or a JAX key, got {key!r}.")
-    return jnp.asarray(key)
 
 
 @jax.jit

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,3 +97,28 @@ def random_key(key: Any) -> Array:
     if shape == () and (isinstance(key, int) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer))):
         return jax.random.key(key)
     raise TypeError(f"key must be an integer or a JAX random key, not {key!r}")
+
+
+def not_overridden(built_in: Any, methods: tuple[str, ...], base: str) -> None:
+    """The solver works from a built-in class's structure, and would pass over a subclass's methods."""
+    for method in methods:
+        owner = next(kind for kind in type(built_in).__mro__ if method in vars(kind))
+        if owner.__module__.partition(".")[0] != __name__.partition(".")[0]:
+            raise TypeError(
+                f"{owner.__name__} overrides {method} of a built-in class, which the solver would ignore. "
+                f"Subclass {base} instead, and hold the built-in object as a field."
+            )
+
+
+def arguments(args: Any) -> tuple[Any, ...]:
+    """Leaves other than arrays are compiled in and compared by value, so they must have one."""
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
+    for leaf in jax.tree.leaves(args):
+        is_opaque = type(leaf).__hash__ in (None, object.__hash__) and not callable(leaf)
+        if is_opaque and not eqx.is_array(leaf):
+            raise TypeError(
+                f"args holds a {type(leaf).__name__}, whose contents JAX cannot see. "
+                "Pass its arrays, or a pytree of them such as a dict or a NamedTuple."
+            )
+    return args

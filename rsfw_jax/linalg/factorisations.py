@@ -1,4 +1,4 @@
-"""Small dense factorisations that are safe under `vmap`."""
+"""Every call of LAPACK, in a form that is safe under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,27 +12,42 @@ from .arrays import exact_arithmetic
 Tree = TypeVar("Tree")
 
 
-def lane_by_lane(factorise: Callable[[Array], Tree]) -> Callable[[Array], Tree]:
-    """`factorise`, a LAPACK routine of one matrix, which under `vmap` on a CPU takes the lanes in turn.
+def lane_by_lane(routine: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`routine(matrix)` or `routine(matrix, rows)`, which under `vmap` on a CPU takes the lanes in turn.
 
     jaxlib spreads a batch over XLA's thread pool and blocks until it is done. When as many batched
     calls run at once as the pool has threads, they wait for one another for ever.
     """
-    factorise = exact_arithmetic(factorise)  # An outer vmap traces it again, outside our settings.
-    wrapped = jax.custom_batching.custom_vmap(factorise)
+    routine = exact_arithmetic(routine)  # An outer vmap traces it again, outside our settings.
+    guarded = jax.custom_batching.custom_vmap(routine)
 
-    @wrapped.def_vmap
-    def over_lanes(_size: int, _batched: list[bool], matrices: Array) -> tuple[Tree, Any]:
-        together = jax.vmap(factorise)
-        if jax.device_count() > 1:  # Lanes may be sharded, and a loop over them would gather them.
-            result = together(matrices)
+    @guarded.def_vmap
+    def over_lanes(size: int, batched: list[bool], *operands: Array) -> tuple[Tree, Any]:
+        axes = [0 if has_lanes else None for has_lanes in batched]
+
+        def one_lane(lane: Array) -> Tree:
+            return guarded(
+                *(array if axis is None else array[lane] for array, axis in zip(operands, axes, strict=True))
+            )
+
+        def together() -> Tree:
+            return jax.vmap(routine, axes)(*operands)
+
+        if not batched[0]:
+            # Right-hand sides of one matrix are solved by a single call. An outer vmap may still batch it.
+            result = guarded(*operands)
+        elif jax.device_count() > 1:  # Lanes may be sharded, and a loop over them would gather them.
+            result = together()
         else:
             result = jax.lax.platform_dependent(
-                matrices, cpu=lambda matrices: jax.lax.map(wrapped, matrices), default=together
+                cpu=lambda: jax.lax.map(one_lane, jnp.arange(size, dtype=jnp.int32)), default=together
             )
         return result, jax.tree.map(lambda _: True, result)
 
-    return wrapped
+    # `custom_vmap` has no reverse mode.
+    differentiable = jax.custom_jvp(lambda *operands: guarded(*operands))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(routine, primals, tangents))
+    return differentiable
 
 
 @lane_by_lane
@@ -46,3 +61,17 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def qr(matrix: Array) -> tuple[Array, Array]:
     basis, triangle = jnp.linalg.qr(matrix)
     return basis, triangle
+
+
+@lane_by_lane
+def cholesky(matrix: Array) -> Array:
+    """The upper-triangular U with UᵀU = `matrix`, or NaN if that is not positive definite."""
+    return jnp.linalg.cholesky(matrix, symmetrize_input=False).T
+
+
+@lane_by_lane
+def cholesky_solve(factor: Array, rows: Array) -> Array:
+    """`rows` times the inverse of the matrix that has this `cholesky` factor."""
+    # LAPACK wants columns contiguous; handing it the transpose of what we store avoids a copy per call.
+    columns = rows.reshape(-1, len(factor)).T
+    return jax.scipy.linalg.cho_solve((factor.T, True), columns).T.reshape(rows.shape)

@@ -13,6 +13,7 @@ from . import checks
 from .arrays import cast, eps, norm
 from .closures import map_rows, trace
 from .conjugate_gradients import conjugate_gradients
+from .factorisations import cholesky, cholesky_solve
 from .rows import Rows
 
 
@@ -39,15 +40,10 @@ def _divided(diagonal: Array, vectors: Array) -> Array:
     return vectors / diagonal
 
 
-def _cholesky_solve(factor: Array, vectors: Array) -> Array:
-    # LAPACK wants columns contiguous; handing it the transpose of what we store avoids a copy per call.
-    return jax.scipy.linalg.cho_solve((factor.T, True), vectors.T).T
-
-
 def cholesky_solver(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
     """Multiplication of rows by the inverse of `matrix`, as a pytree, and the squared pivots."""
-    factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.tree_util.Partial(_cholesky_solve, factor.T), jnp.diagonal(factor) ** 2
+    factor = cholesky(matrix)
+    return jax.tree_util.Partial(cholesky_solve, factor), jnp.diagonal(factor) ** 2
 
 
 class Operator(eqx.Module):

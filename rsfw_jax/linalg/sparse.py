@@ -58,19 +58,40 @@ class Sparse(Operator):
     def size(self) -> int:
         return len(self.diagonal)
 
+    def triplets(self) -> np.ndarray:
+        """The row, column and value of each entry that is not zero, in row-major order."""
+        index = np.arange(self.size)
+        rows = np.r_[index, np.tile(self.owners, len(self.values))]
+        columns, values = (
+            np.r_[index, np.ravel(self.columns)],
+            np.r_[np.asarray(self.diagonal), np.ravel(self.values)],
+        )
+        table = np.column_stack([rows, columns, values]).astype(np.float64)[np.lexsort([columns, rows])]
+        return table[table[:, 2] != 0]
+
     def apply(self, rows: Rows) -> Array:
         if len(self.owners) == 0:
             return rows.dense * self.diagonal
-        vectors = rows.dense.T
+        # Left alone, XLA fuses whatever made the rows, a Gaussian draw for one, into the gathers, and
+        # repeats it for every entry of the matrix. On a CPU only a branch stops that. It is always taken.
+        rest = jax.lax.platform_dependent(
+            rows.dense.T,
+            cpu=lambda vectors: jax.lax.cond(
+                self.owners[0] >= 0, lambda: self._off_diagonal(vectors), lambda: 0 * vectors
+            ),
+            default=lambda vectors: self._off_diagonal(jax.lax.optimization_barrier(vectors)),
+        )
+        return rows.dense * self.diagonal + rest.T
+
+    def _off_diagonal(self, vectors: Array) -> Array:
         values = self.values if vectors.ndim == 1 else self.values[..., None]
         partial = sum(
             weights * vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for weights, columns in zip(values, self.columns, strict=True)
         )
-        total = jax.ops.segment_sum(
+        return jax.ops.segment_sum(
             partial, self.owners, self.size, indices_are_sorted=True, mode="promise_in_bounds"
         )
-        return rows.dense * self.diagonal + total.T
 
     def factor(self, like: Array) -> Factor:
         jacobi = scaling(self.diagonal)

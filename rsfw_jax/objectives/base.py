@@ -11,6 +11,7 @@ from jax import Array
 from ..linalg import checks
 from ..linalg.closures import scalar_like, trace
 from ..linalg.layout import Layout, flatten
+from ..linalg.placement import accepts_explicit_sharding
 from .model import FunctionModel, Model
 
 
@@ -31,6 +32,10 @@ class Objective(eqx.Module):
 class StructuredObjective(Objective):
     """A built-in objective, whose model is the one definition of its value."""
 
+    def __check_init__(self) -> None:
+        checks.not_overridden(self, ("__call__",), "Objective")
+
+    @accepts_explicit_sharding
     def __call__(self, x: Any) -> Array:
         vector, layout = flatten(x, "x")
         with jax.default_matmul_precision("highest"):
@@ -58,8 +63,7 @@ def function_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layou
 
 def as_model(fun: Any, args: Any, layout: Layout) -> Model:
     """The model of `fun(x, *args)`."""
-    if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
+    args = checks.arguments(args)
     if isinstance(fun, Objective) and not args:
         return fun._model(layout)
     if isinstance(fun, StructuredObjective):

@@ -8,6 +8,7 @@ from ..linalg import checks
 from ..linalg.arrays import cast
 from ..linalg.kernel import FeatureKernel
 from ..linalg.layout import Layout, flatten
+from ..linalg.placement import accepts_explicit_sharding
 from ..linalg.products import times
 from ..sets.base import ConvexSet
 from .base import StructuredObjective
@@ -31,10 +32,16 @@ class KernelLogistic(StructuredObjective):
         self.loss = make_loss("logistic", labels, kernel.size, "labels")
         self.l2 = checks.non_negative(l2, "l2")
 
+    @property
+    def labels(self) -> Array:
+        """The labels as ±1."""
+        return self.loss.targets
+
     def rkhs_ball(self, radius: Any = 1.0, ridge: Any = 0.0) -> ConvexSet:
         """The ellipsoid aᵀ(K + ridge·I)a ≤ radius², which shares this objective's products with Φ."""
         return RkhsBall(self.kernel, radius, ridge)
 
+    @accepts_explicit_sharding
     def predict(self, coefficients: Any, features: Any) -> Array:
         """The scores of new points, given their rows of `features`. The sign is the class."""
         vector, layout = flatten(coefficients, "coefficients")

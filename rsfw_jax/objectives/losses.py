@@ -61,7 +61,9 @@ def _signs(labels: Array, name: str) -> Array:
         found = set(np.unique(known[np.isfinite(known)]).tolist())
         if not (found <= {0, 1} or found <= {-1, 1}):
             raise ValueError(f"{name} must be 0/1, ±1 or boolean, but include {sorted(found)[:5]}")
-    return jnp.where(labels == 0, -1, jnp.where(jnp.abs(labels) == 1, labels, jnp.nan))
+    return jnp.where(
+        (labels == 0) & ~jnp.any(labels == -1), -1, jnp.where(jnp.abs(labels) == 1, labels, jnp.nan)
+    )
 
 
 def make_loss(loss: Any, targets: Any, samples: int, name: str) -> Loss:

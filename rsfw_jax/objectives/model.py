@@ -76,7 +76,7 @@ class Model(eqx.Module):
 
     def sample_gradient(self, x: Array, key: Array, step: Array) -> Array:
         """What a step sees of the gradient, for a model that `is_stochastic`."""
-        return jax.grad(self)(x)
+        raise NotImplementedError
 
     def gradient(self, partials: Any) -> Array:
         return partials

@@ -32,6 +32,8 @@ _TOLERATED_MODEL_ERROR = 0.2
 class Guided(FamilyChoice):
     """The default sections: a cache of earlier rows, the optimality residual, and fresh random rows.
 
+    With mini-batch gradients, as in `optimizer`, nothing is cached: `cache` and `sketch` have no effect.
+
     Args:
         cache: The most rows to keep. Memory is O(cache · n). By default it follows the problem.
         random: Fresh Haar rows per step. `Corrective` gains at least the paper's step on them.

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.arrays import eps
+from ..linalg.factorisations import cholesky, cholesky_solve
 from ..linalg.kernel import feature_gram
 from ..linalg.lanes import when
 from ..linalg.products import times, times_transpose
+from ..objectives.model import LowRank
 from .problem import Position, Problem
 
 _SMALLEST_PROBLEM = 4096
@@ -31,6 +33,13 @@ def suits(problem: Problem, size: int, cache: int) -> bool:
     return size >= _SMALLEST_PROBLEM and structure.features.shape[1] ** 2 <= cache * size
 
 
+def _structure(problem: Problem) -> tuple[LowRank, Array]:
+    """The Hessian's form and the metric's diagonal, for a problem that `suits`."""
+    structure, metric = problem.objective.low_rank_curvature(), problem.geometry.metric_diagonal()
+    assert structure is not None and metric is not None
+    return structure, metric
+
+
 class LowRankInverse(NamedTuple):
     inverse_diagonal: Array
     factor: Array
@@ -38,40 +47,30 @@ class LowRankInverse(NamedTuple):
 
     @classmethod
     def pending(cls, problem: Problem) -> "LowRankInverse":
-        structure = problem.objective.low_rank_curvature()
-        assert structure is not None
-        (size, width), dtype = structure.features.shape, structure.features.dtype
+        features = _structure(problem)[0].features
+        (size, width), dtype = features.shape, features.dtype
         first_step = max(width // _FEATURES_PER_STEP, _EARLIEST_STEP)
         return cls(jnp.zeros(size, dtype), jnp.zeros((width, width), dtype), jnp.int32(first_step))
 
     def updated(self, position: Position, multiplier: Array) -> "LowRankInverse":
-        structure, metric = (
-            position.problem.objective.low_rank_curvature(),
-            position.problem.geometry.metric_diagonal(),
-        )
-        assert structure is not None
-        assert metric is not None
-        features, weight, floor = structure
+        (features, weight, floor), metric = _structure(position.problem)
 
         def factored(old: LowRankInverse) -> LowRankInverse:
             least = eps(features) ** 0.5 * weight * jnp.sum(features[0] ** 2)
             inverse_diagonal = 1 / jnp.maximum(floor + multiplier * metric, least)
-            core = weight * feature_gram(features, inverse_diagonal) + jnp.eye(
-                len(old.factor), dtype=features.dtype
-            )
-            factor = jnp.linalg.cholesky(core, symmetrize_input=False).T / jnp.sqrt(weight)
+            identity = jnp.eye(len(old.factor), dtype=features.dtype)
+            factor = cholesky(weight * feature_gram(features, inverse_diagonal) + identity) / jnp.sqrt(weight)
             return LowRankInverse(inverse_diagonal, factor, 2 * old.next_update)
 
         return when(position.step_index >= self.next_update, factored, self)
 
     def apply(self, problem: Problem, residual: Array) -> Array:
         """The preconditioned `residual`; unchanged while there is no sound factor."""
-        structure = problem.objective.low_rank_curvature()
-        assert structure is not None
+        features = _structure(problem)[0].features
 
         def solve(residual: Array) -> Array:
             scaled = self.inverse_diagonal * residual
-            weights = jax.scipy.linalg.cho_solve((self.factor.T, True), times(scaled, structure.features))
-            return scaled - self.inverse_diagonal * times_transpose(weights, structure.features)
+            weights = cholesky_solve(self.factor, times(scaled, features))
+            return scaled - self.inverse_diagonal * times_transpose(weights, features)
 
         return when(self.factor[-1, -1] > 0, solve, residual)

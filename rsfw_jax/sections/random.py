@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg import checks
+from ..linalg.factorisations import qr
 from ..linalg.rows import CoordinateRows, Rows, SignRows
 from .base import Sections
 
@@ -19,7 +20,7 @@ def haar(key: Any, n: int, d: int, batch: int | tuple[int, ...] = (), *, dtype: 
     if d > n:
         raise ValueError(f"there are no {d} orthonormal rows in {n} dimensions; d must be at most n")
     batch = (batch,) if isinstance(batch, int) else tuple(batch)
-    basis, triangle = jnp.linalg.qr(jax.random.normal(checks.random_key(key), (*batch, n, d), dtype))
+    basis, triangle = qr(jax.random.normal(checks.random_key(key), (*batch, n, d), dtype))
     # QR leaves each column's sign to the routine's convention, which would bias the distribution.
     flipped = jnp.diagonal(triangle, axis1=-2, axis2=-1) < 0
     return jnp.where(flipped[..., None], -basis.mT, basis.mT)
@@ -36,6 +37,9 @@ class _OfDimension(Sections):
 
     def __init__(self, d: int) -> None:
         self.d = checks.count(d, "d")
+
+    def __check_init__(self) -> None:
+        checks.not_overridden(self, ("draw",), "Sections")
 
     def _num_rows(self, size: int) -> int:
         return min(self.d, size)

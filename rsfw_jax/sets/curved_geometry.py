@@ -15,8 +15,9 @@ from ..linalg.orthonormal import stiffened
 from ..linalg.products import inner
 from ..linalg.rows import Rows
 from .boundary_search import boundary_step
-from .geometry import Gradient, SmoothGeometry
+from .geometry import Gradient
 from .quadratic_geometry import QuadraticSlice
+from .smooth_geometry import SmoothGeometry
 
 # Convergence is only linear towards a point of infinite curvature, such as a zero coordinate for p < 2.
 _MAX_ORACLE_STEPS = 5000
@@ -44,7 +45,7 @@ class CurvedGeometry(SmoothGeometry):
 
     def from_center_to_boundary(self, direction: Array, limit: float) -> Array:
         """The last point of the set on the ray from the centre along `direction`."""
-        center = self.lift(-self.from_center(jnp.zeros_like(direction)))
+        center = self.lift(self.center_like(direction))
         amount = self.reach(center, Lifted(direction, (), self.image(Rows(direction))), limit)
         return center.vector + amount * direction
 

@@ -11,6 +11,7 @@ from ..linalg import checks
 from ..linalg.arrays import cast, divide, eps, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.conversion import as_operator
+from ..linalg.kernel import FeatureKernel
 from ..linalg.layout import Layout, flatten
 from ..linalg.lifted import Lifted
 from ..linalg.operators import Diagonal, Factor, Identity, Operator
@@ -75,15 +76,19 @@ class EllipsoidGeometry(QuadraticGeometry):
     def prepared_for_membership(self, like: Array) -> Self:
         return self.prepared(like, for_vertices=False)  # Only the diagonal is read, so no factorisation runs.
 
-    def is_valid(self) -> Array:
+    def _has_size_and_place(self) -> Array:
         centered = True if self.center is None else jnp.all(jnp.isfinite(self.center))
-        return (
-            self._factor.valid
-            & (self.depth() > 0)
-            & (self.radius > 0)
-            & jnp.isfinite(self.depth())
-            & centered
-        )
+        return (self.depth() > 0) & (self.radius > 0) & jnp.isfinite(self.depth()) & centered
+
+    def is_valid(self) -> Array:
+        return self._factor.valid & self._has_size_and_place()
+
+    def can_pull_inside(self) -> Array:
+        if isinstance(
+            self.metric, FeatureKernel
+        ):  # Without a ridge it may be singular, but never indefinite.
+            return (self.metric.ridge >= 0) & self._has_size_and_place()
+        return self.is_valid()
 
     def metric_diagonal(self) -> Array | None:
         return self.metric(jnp.ones_like(self.radius)) if self.metric.is_cheap else None

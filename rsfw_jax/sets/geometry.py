@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import divide, eps
+from ..linalg.arrays import eps
 from ..linalg.lifted import Lifted
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
@@ -95,6 +95,10 @@ class Geometry(eqx.Module):
         """A point inside the set; None stands for the origin."""
         return None
 
+    def center_like(self, vector: Array) -> Array:
+        center = self.interior_point()
+        return jnp.zeros_like(vector) if center is None else center
+
     def from_center(self, x: Array) -> Array:
         center = self.interior_point()
         return x if center is None else x - center
@@ -144,8 +148,11 @@ class Geometry(eqx.Module):
     def certificate(self, point: Lifted, gradient: Gradient, request: Request) -> Array:
         """An upper bound on the full Frank-Wolfe gap, or infinity."""
         vertex = self.vertex(point, gradient, point.vector)
-        rounding = 4 * eps(vertex) * jnp.abs(gradient.vector) @ (jnp.abs(point.vector) + jnp.abs(vertex))
-        return jnp.maximum(gradient.vector @ (point.vector - vertex), 0) + rounding
+        gap = gradient.vector @ (point.vector - vertex)
+        magnitude = jnp.abs(gradient.vector) @ (jnp.abs(point.vector) + jnp.abs(vertex))
+        # The point is feasible itself, so a vertex that is clearly higher shows that the oracle is wrong.
+        is_wrong = gap < -(eps(vertex) ** 0.5) * magnitude
+        return jnp.where(is_wrong, jnp.inf, jnp.maximum(gap, 0) + 4 * eps(vertex) * magnitude)
 
     @abc.abstractmethod
     def guides(self, point: Lifted, gradient: Gradient) -> Array:
@@ -162,78 +169,3 @@ class Geometry(eqx.Module):
     def retreats(self, point: Lifted) -> Array:
         """Rows that lead into the set, without which a section through a boundary point is thin."""
         return self.from_center(point.vector)[None]
-
-
-class SmoothGeometry(Geometry):
-    """The set where a smooth convex function, the excess, is not positive."""
-
-    @abc.abstractmethod
-    def excess(self, point: Lifted) -> Array: ...
-
-    @abc.abstractmethod
-    def normal(self, point: Lifted) -> Array:
-        """The gradient of the excess."""
-
-    @abc.abstractmethod
-    def rounding(self, point: Lifted) -> Array:
-        """The size of the rounding error in `excess`."""
-
-    @abc.abstractmethod
-    def depth(self) -> Array:
-        """Minus the excess at the interior point."""
-
-    def prepared_for_membership(self, like: Array) -> "SmoothGeometry":
-        """The geometry after as much of its one-off work as `contains` needs."""
-        return self
-
-    def lift(self, x: Array) -> Lifted:
-        return Lifted(x, (), self.point_image(x))
-
-    def excess_at(self, x: Array) -> Array:
-        """The excess from scratch, differentiable in x and in the set's parameters."""
-        return self.excess(self.lift(x))
-
-    def contains(self, x: Array) -> Array:
-        point = self.lift(x)
-        excess = self.excess(point)
-        return jnp.isfinite(excess) & (excess <= 8 * self.rounding(point))
-
-    def contains_surely(self, x: Array) -> Array:
-        point = self.lift(x)
-        return self.excess(point) <= -self.rounding(point)
-
-    def admits(self, x: Array) -> Array:
-        return self.admits_point(self.lift(x))
-
-    def admits_point(self, point: Lifted) -> Array:
-        # The second term admits a float32 boundary point in a float64 solve.
-        excess = self.excess(point)
-        return jnp.isfinite(excess) & (excess <= 32 * self.rounding(point) + 1e-6 * self.depth())
-
-    def fingerprint(self, point: Lifted) -> Array:
-        return jnp.abs(self.excess(point)) + self.depth()
-
-    def radial_slopes(self, point: Lifted, gradient: Gradient) -> tuple[Array, Array]:
-        """The slopes of the objective and of the excess along x − centre."""
-        outward = self.from_center(point.vector)
-        return gradient.vector @ outward, self.normal(point) @ outward
-
-    def radial_work(self, point: Lifted, gradient: Gradient) -> Array:
-        return jnp.abs(self.radial_slopes(point, gradient)[0])
-
-    def radial_multiplier(self, point: Lifted, gradient: Gradient) -> Array:
-        """The ν ≥ 0 that makes g + ν·normal orthogonal to x − centre."""
-        objective_slope, excess_slope = self.radial_slopes(point, gradient)
-        return jnp.where(excess_slope > 0, jnp.maximum(divide(-objective_slope, excess_slope), 0), 0)
-
-    def multiplier(self, point: Lifted, gradient: Gradient, scale: Array) -> Array:
-        # Of the multiplier and the slack, the relatively smaller one is the one that tends to zero.
-        estimate, slack = self.radial_multiplier(point, gradient), -self.excess(point)
-        binds = (estimate * self.depth() >= scale * (slack / self.depth())) | (
-            slack <= 32 * self.rounding(point)
-        )
-        return jnp.where(binds, estimate, 0)
-
-    def residual(self, point: Lifted, gradient: Gradient) -> Array:
-        """g + ν·normal, which vanishes at the optimum."""
-        return gradient.vector + self.radial_multiplier(point, gradient) * self.normal(point)

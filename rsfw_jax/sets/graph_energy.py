@@ -1,31 +1,50 @@
 """The paper's constraint for graph semi-supervised learning."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from jax import Array
 
 from ..linalg import checks
-from ..linalg.arrays import cast
+from ..linalg.arrays import cast, eps
 from ..linalg.conversion import as_operator
 from ..linalg.layout import Layout
 from ..linalg.lifted import Lifted
-from ..linalg.operators import Operator
+from ..linalg.operators import MatrixFree, Operator, probe, seems_definite
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
+from ..linalg.sparse import Sparse
 from .smooth_set import SmoothSet
 from .sublevel import SublevelGeometry
 
+_ROUNDING_OF_ENTRIES = 1e-5
+_SEARCH_STEPS = 30
 
-def _require_plausible_laplacian(matrix: Any) -> None:
-    """Check the 2 × 2 minors, which an adjacency matrix or a negated Laplacian fails."""
-    entries, diagonal = scipy.sparse.coo_array(matrix), matrix.diagonal().astype(float)
-    products = diagonal[entries.row] * diagonal[entries.col]
-    if np.any(diagonal < 0) or np.any(entries.data.astype(float) ** 2 > (1 + 1e-5) * products):
+
+def _require_semidefinite(matrix: Any) -> None:
+    """Look for negative curvature in a sparse matrix, on the host, so that no solve pays for the search."""
+    matrix = scipy.sparse.csr_array(matrix, dtype=float)
+    entries, diagonal = matrix.tocoo(), matrix.diagonal()
+    minors = (1 + _ROUNDING_OF_ENTRIES) * diagonal[entries.row] * diagonal[entries.col] - entries.data**2
+    if np.any(diagonal < 0) or np.any(minors < 0) or _lowest_curvature(matrix) < -_ROUNDING_OF_ENTRIES:
         raise ValueError("laplacian must be positive semidefinite, like D − A; is this the adjacency matrix?")
+
+
+def _lowest_curvature(matrix: Any) -> float:
+    """An estimate from above of the lowest eigenvalue, as a share of the largest diagonal entry."""
+    largest = matrix.diagonal().max()
+    if largest == 0:
+        return 0.0
+    start = np.random.default_rng(0).random((matrix.shape[0], 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It need not converge.
+        return scipy.sparse.linalg.lobpcg(matrix / largest, start, largest=False, maxiter=_SEARCH_STEPS)[0][0]
 
 
 class GraphEnergy(SmoothSet):
@@ -44,7 +63,7 @@ class GraphEnergy(SmoothSet):
     def __init__(self, laplacian: Any, mu: Any, gamma: Any, beta4: Any, level: Any) -> None:
         self.laplacian = as_operator(laplacian, "laplacian")
         if scipy.sparse.issparse(laplacian):
-            _require_plausible_laplacian(laplacian)
+            _require_semidefinite(laplacian)
         self.mu = checks.positive(mu, "mu")
         self.gamma = checks.non_negative(gamma, "gamma")
         self.beta4 = checks.non_negative(beta4, "beta4")
@@ -62,12 +81,22 @@ class GraphGeometry(SublevelGeometry):
     mu: Array
     gamma: Array
     beta4: Array
+    is_convex: Array | bool = True
     # A sparse product is cheap beside compressing the quartic term, and a longer memory saves no steps.
     cache_rows = 12
 
+    def prepared(self, start: Array, for_vertices: bool) -> Self:
+        if isinstance(self.laplacian, Sparse):  # It was checked when the set was made.
+            return self
+        mean, symmetric = probe(self.laplacian, start)
+        # A Laplacian is singular, and curvature at the level of rounding has no sign.
+        margin = jnp.where(mean == 0, 1, eps(start) ** 0.5 * jnp.abs(mean))
+        raised = MatrixFree(lambda vector: self.laplacian(vector) + margin * vector)
+        return dataclasses.replace(self, is_convex=symmetric & seems_definite(raised, lambda row: row, start))
+
     def is_valid(self) -> Array:
         signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)
-        return signs & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
+        return signs & self.is_convex & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
 
     def strong_convexity(self) -> Array:
         return self.mu

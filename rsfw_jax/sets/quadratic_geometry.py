@@ -8,7 +8,7 @@ from jax import Array
 
 from ..linalg.lifted import Lifted
 from ..linalg.quadratic_section import QuadraticSection, longest_step
-from .geometry import SmoothGeometry
+from .smooth_geometry import SmoothGeometry
 
 
 class QuadraticSlice(NamedTuple):

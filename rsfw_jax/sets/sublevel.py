@@ -64,7 +64,7 @@ class SublevelGeometry(CurvedGeometry):
     def _search(
         self, downhill: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]
     ) -> Search:
-        center = -self.from_center(jnp.zeros_like(downhill))
+        center = self.center_like(downhill)
         on_ray = self.from_center_to_boundary(-downhill, jnp.inf)
         return search_multiplier(
             self, downhill, center, warm_start, on_ray, self.strong_convexity(), is_enough

@@ -9,6 +9,7 @@ from ..linalg.arrays import cast
 from ..linalg.layout import Layout
 from ..objectives.model import Model
 from ..sections.base import Family, require_family
+from ..sections.guided import Guided
 from ..sections.problem import Problem
 from ..sets.base import require_set
 from ..steps.base import Rule
@@ -16,6 +17,8 @@ from ..steps.corrective import Corrective
 from ..steps.formulas import Constant, OpenLoop, Scheduled
 from ..steps.searches import LineSearch
 from .iteration import Method
+
+DEFAULT_SECTIONS = Guided()
 
 
 def as_rule(step: Any) -> Rule:

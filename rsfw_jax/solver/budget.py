@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from .memory import free_bytes, lane_bytes
-from .minimize import Task
-from .placement import devices_of, is_traced, num_shards, spans_processes
+from ..linalg.placement import devices_of, is_traced, num_shards, spans_processes
+from .capacity import free_bytes
+from .memory import lane_bytes
+from .task import Task
 
 # The rest is left for fragmentation and for what the lanes share, such as a factorised metric.
 _SHARE_OF_FREE_MEMORY = 0.7

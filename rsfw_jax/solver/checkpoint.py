@@ -5,17 +5,13 @@ chunk holds the public fields of `Solution` by name, and the private state under
 version of its own. A release that cannot read the state still reads all the rest.
 """
 
-import contextlib
 import dataclasses
 import hashlib
 import json
-import os
-import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,10 +19,11 @@ import numpy as np
 
 from ..linalg.arrays import eps, exact_arithmetic
 from .chunks import Chunk, take
+from .files import atomically
 from .identity import Identity, differences
-from .minimize import Task
 from .solution import History, Solution
 from .status import Status
+from .task import Task
 
 FORMAT_VERSION = 1
 STATE_VERSION = 1
@@ -61,18 +58,6 @@ def _lane_forms(arrays: dict[str, Any]) -> dict[str, Any]:
 
 def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-@contextlib.contextmanager
-def _atomically(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears under `path` whole and on disk, or not at all."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
-        draft = Path(scratch) / "draft"
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
 
 
 @eqx.filter_jit
@@ -180,7 +165,7 @@ class Checkpoint:
         if self._manifest is None:
             manifest = {"format_version": FORMAT_VERSION, "width": width, "problem": self._identity}
             self._folder.mkdir(parents=True, exist_ok=True)
-            with _atomically(self._folder / _MANIFEST) as file:
+            with atomically(self._folder / _MANIFEST) as file:
                 file.write(json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode())
             self._manifest = manifest
         header: dict[str, Any] = {
@@ -189,7 +174,7 @@ class Checkpoint:
             "sweep": _checksum(self._manifest),
             "lanes": lanes,
         }
-        with _atomically(self._folder / f"lanes-{lanes[0]:06d}.npz") as file:
+        with atomically(self._folder / f"lanes-{lanes[0]:06d}.npz") as file:
             np.savez(file, **header, **_public_arrays(solution), **_state_arrays(solution))
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
-from .minimize import Task, run
-from .placement import devices_of, num_shards
+from ..linalg.placement import devices_of, num_shards
 from .solution import Solution, State
+from .task import Task, run
 
 Chunk = tuple[np.ndarray, Solution]
 """The positions of some lanes among the seeds, and their solution."""

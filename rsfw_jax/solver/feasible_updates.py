@@ -10,7 +10,8 @@ from ..linalg.arrays import select
 from ..linalg.layout import Layout
 from ..linalg.lifted import Lifted
 from ..linalg.operators import generic_vector
-from ..sets.geometry import Geometry, Gradient, SmoothGeometry
+from ..sets.geometry import Geometry, Gradient
+from ..sets.smooth_geometry import SmoothGeometry
 
 
 def _rounded(value: Array, dtype: Any) -> Array:

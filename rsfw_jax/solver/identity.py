@@ -1,8 +1,8 @@
 """A description of a sweep, by which a checkpoint recognises its own problem.
 
-`inputs` uses public names only, so that any release can compare it. `program` covers everything
-else, such as the code of a user's function and the data that it closes over, but it depends on
-private layouts and so is compared only under the same `build`.
+`inputs` holds the arguments of constructors, and every release must write the same text for a name
+that it keeps. `program` covers everything else, such as the code of a user's function and the data
+that it closes over, but it depends on private layouts and so is compared only under the same `build`.
 """
 
 import functools
@@ -22,10 +22,13 @@ from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..linalg.closures import Closure
+from ..linalg.layout import Layout
+from ..linalg.sparse import Sparse
 from ..sections.base import Sections
+from ..sets.base import ConvexSet
 from ..steps.formulas import Scheduled
-from .minimize import Task
 from .solution import State
+from .task import Task
 
 _BLOCK_BYTES = 1 << 26
 _PACKAGE = __name__.partition(".")[0]
@@ -75,6 +78,8 @@ def _public_inputs(name: str, value: Any, text: _Texts) -> Iterator[tuple[str, s
     elif isinstance(value, tuple | list | dict):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _public_inputs(f"{name}[{key!r}]", item, text)
+    elif isinstance(value, Sparse):
+        yield name, text(value.triplets())
     elif isinstance(value, eqx.Module):
         if kind.__module__.startswith(f"{_PACKAGE}.") and name in ("fun", "constraint", "sections", "step"):
             yield name, kind.__name__
@@ -99,19 +104,24 @@ def _code(program: Jaxpr, data: Iterable[Any], text: _Texts) -> Iterator[str]:
         yield text(jnp.asarray(array))
 
 
+def _traced(node: Any, layout: Layout) -> Any:
+    """The code of a schedule, a family of sections or a user's set."""
+    if isinstance(node, Scheduled):
+        return jax.make_jaxpr(lambda step: node.schedule(step))(jnp.int32(0))
+    if isinstance(node, Sections):
+        return jax.make_jaxpr(lambda key: node.draw(key, layout.size, layout.dtype))(jax.random.key(0))
+    return jax.make_jaxpr(lambda x: (node.contains(x), node.lmo(x), node.pull_inside(x)))(layout.flat)
+
+
 def _program_parts(tree: Any, task: Task, text: _Texts) -> Iterator[str]:
     def has_code(node: Any) -> bool:
-        return isinstance(node, Closure | Scheduled | Sections)
+        return isinstance(node, Closure | Scheduled | Sections | ConvexSet)
 
     for node in jax.tree.leaves(tree, is_leaf=has_code):
         if isinstance(node, Closure):
             yield from _code(node.program, (*node.captured, *node.data), text)
         elif has_code(node):
-            if isinstance(node, Scheduled):
-                traced = jax.make_jaxpr(lambda step, rule=node: rule.schedule(step))(jnp.int32(0))
-            else:
-                draw = functools.partial(node.draw, n=task.layout.size, dtype=task.layout.dtype)
-                traced = jax.make_jaxpr(draw)(jax.random.key(0))
+            traced = _traced(node, task.layout)
             yield from _code(traced.jaxpr, traced.consts, text)
         else:
             yield text(node) if _is_data(node) else getattr(node, "__qualname__", type(node).__qualname__)

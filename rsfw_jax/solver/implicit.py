@@ -12,7 +12,7 @@ from jax import Array
 from ..linalg.arrays import divide, eps, exact_arithmetic, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..sections.problem import Problem
-from ..sets.geometry import SmoothGeometry
+from ..sets.smooth_geometry import SmoothGeometry
 from .solution import Solution
 
 

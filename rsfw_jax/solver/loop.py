@@ -229,7 +229,8 @@ class _Loop(NamedTuple):
         iterate, step = steps.iterate, steps.iterate.memory.num_steps
         fresh = when(~done, lambda _: _refresh(problem, iterate.point.vector)[0], run.fresh)
         sound = all_finite(fresh.evaluation)
-        fresh = select(sound, fresh, _Fresh(iterate.point, iterate.evaluation))
+        # Mini-batch steps can pass a point where f is not finite. The last refresh is known to be good.
+        fresh = select(sound, fresh, run.fresh)
         due, certify = self.schedule(steps)
         monitor = steps.monitor.after_refresh(step, certify)
         if problem.objective.is_stochastic:

@@ -1,11 +1,8 @@
 """Counting a run's memory before anything is allocated."""
 
-import contextlib
 import itertools
 import math
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +11,7 @@ from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from ..linalg.closures import Closure
 from ..linalg.rows import Rows
+from .capacity import device_capacity
 from .iteration import Method
 
 # Rows are live beside a recombined copy of themselves, and the small solves hold a few d × d matrices.
@@ -34,40 +32,6 @@ def tree_bytes(tree: Any) -> int:
         for leaf in jax.tree.leaves(tree)
         if hasattr(leaf, "dtype")
     )
-
-
-def device_capacity() -> int | None:
-    """The bytes that the default device can hold, or None if it does not say."""
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    if jax.default_backend() == "cpu" and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return None
-
-
-def free_bytes(device: Any) -> int | None:
-    """The bytes that `device` can still allocate, or None if it does not say."""
-    statistics = device.memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
-    return _free_host_bytes() if device.platform == "cpu" else None
-
-
-def _free_host_bytes() -> int | None:
-    """What Linux reports as available, within a container's limit. Elsewhere, half of the memory."""
-    try:
-        fields = Path("/proc/meminfo").read_text().split()
-        free = 1024 * int(fields[fields.index("MemAvailable:") + 1])
-    except (OSError, ValueError):
-        return (
-            os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2 if hasattr(os, "sysconf") else None
-        )
-    with contextlib.suppress(OSError, ValueError):
-        group = Path("/sys/fs/cgroup")
-        usage = (group / "memory.stat").read_text().split()
-        free = min(free, int((group / "memory.max").read_text()) - int(usage[usage.index("anon") + 1]))
-    return free
 
 
 def _lifted_bytes(method: Method, x: Any) -> int:

@@ -11,19 +11,18 @@ import optax
 from jax import Array
 
 from ..linalg import checks
-from ..linalg.arrays import divide, exact_arithmetic, norm, select
+from ..linalg.arrays import exact_arithmetic, select
 from ..linalg.layout import Layout, flatten
 from ..objectives.base import function_model
 from ..objectives.model import Model
 from ..sections.base import FamilyChoice, require_family
 from ..sections.guided import Guided
 from ..sets.base import ConvexSet, require_set
-from ..steps.base import Rule, StepRule
-from ..steps.segment import Segment
-from .assembly import as_rule, assemble
+from ..steps.base import StepRule
+from .assembly import DEFAULT_SECTIONS, as_rule, assemble
 from .feasible_updates import feasible_updates
 from .iteration import Iterate, Memory, Method, advance, first_iterate
-from .minimize import DEFAULT_SECTIONS
+from .optimizer_rules import TrainingStep, WithoutValueFn, missing_argument
 from .status import Status, raise_on_bad_input
 
 _STATE_FORMAT = 1
@@ -61,60 +60,6 @@ class _GivenGradient(Model):
 
     def sample_gradient(self, x: Array, key: Array, step: Array) -> Array:
         return self.given
-
-
-class _DefaultStep(StepRule):
-    """An open-loop step, shortened where the set is large beside the parameters.
-
-    A Frank-Wolfe step is a share of the way across the set. In a generous set any fixed schedule
-    overwrites a network's initialisation and kills its units, so there the step becomes a share of
-    the parameters' own norm (the linear term). The square restores the plain step as they near the
-    boundary. The constant lets them leave zero, and keeps the sum of the steps infinite.
-    """
-
-    _evaluates_objective = False
-
-    def size(self, segment: Segment) -> Array:
-        share = divide(norm(segment._position.point.vector), norm(segment.direction))
-        return 4 / (segment.step + 40) * jnp.minimum(0.01 + share / 4 + 2 * share**2, 1)
-
-
-def _missing(rule: Rule, extra: str) -> ValueError:
-    return ValueError(f"{type(rule).__name__} evaluates the objective: pass {extra}=... to update")
-
-
-class _GradientSegment(Segment):
-    """A segment that refuses what cannot be known without `value_fn`."""
-
-    def __init__(self, segment: Segment, owner: "_WithoutValueFn") -> None:
-        self.step, self.gap, self.direction = segment.step, segment.gap, segment.direction
-        self._owner = owner
-
-    @property
-    def value(self) -> Array:  # type: ignore[override]
-        if self._owner.value is None:
-            raise _missing(self._owner.rule, "value")
-        return self._owner.value
-
-    def value_at(self, size: Array) -> Array:
-        raise _missing(self._owner.rule, "value_fn")
-
-    def curvature(self) -> Array:
-        raise _missing(self._owner.rule, "value_fn")
-
-
-class _WithoutValueFn(StepRule):
-    """A rule that might evaluate the objective, allowed to run for as long as it does not."""
-
-    rule: StepRule
-    value: Array | None
-    _evaluates_objective = False
-
-    def _is_valid(self) -> Array:
-        return self.rule._is_valid()
-
-    def size(self, segment: Segment) -> Array:
-        return self.rule.size(_GradientSegment(segment, self))
 
 
 def _call(function: Callable[..., Any], keywords: dict[str, Any], params: Any) -> Any:
@@ -214,7 +159,7 @@ def optimizer(
     """
     require_set(constraint)
     guided = isinstance(require_family(sections), Guided)
-    rule = as_rule(step) if step is not None else _DefaultStep() if guided else None
+    rule = as_rule(step) if step is not None else TrainingStep() if guided else None
 
     def method_for(gradient: Array, layout: Layout, extras: dict[str, Any]) -> Method:
         chosen, value_fn, value = rule, None, extras.get("value")
@@ -222,11 +167,9 @@ def optimizer(
             if extras.get("value_fn") is not None:
                 value_fn = _bound_value_fn(checks.function(extras["value_fn"], "value_fn"), extras, layout)
             elif isinstance(rule, StepRule):
-                chosen = _WithoutValueFn(
-                    rule, None if value is None else checks.real_array(value, "value", 0)
-                )
+                chosen = WithoutValueFn(rule, None if value is None else checks.real_array(value, "value", 0))
             else:
-                raise _missing(rule, "value_fn")
+                raise missing_argument(rule, "value_fn")
         objective = _GivenGradient(gradient, value_fn, averaged=guided and value_fn is None)
         return assemble(objective, constraint, sections, chosen, layout)
 

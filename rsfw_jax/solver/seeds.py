@@ -34,6 +34,10 @@ def seed_keys(seeds: Any) -> Array:
     is_typed = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
     if not (is_typed or jnp.issubdtype(array.dtype, jnp.integer)):
         raise TypeError(f"seeds must be {_FORMS}, but has dtype {array.dtype}")
+    if not is_typed and array.dtype == np.uint32 and array.shape == (2,):
+        raise ValueError(
+            "seeds looks like one legacy key. Use jax.random.split(key, count), or signed integers."
+        )
     is_legacy = not is_typed and array.dtype == np.uint32 and array.shape[1:] == (2,)
     if array.ndim != 1 and not is_legacy:
         raise ValueError(

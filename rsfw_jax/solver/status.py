@@ -15,7 +15,7 @@ _MESSAGES = {
     "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or pass state.",
     "PRECISION_LIMIT": (
         "Rounding hides any further progress, and the gap is still above the tolerance. "
-        "Loosen rtol, set atol, or solve in float64."
+        "Loosen rtol, set atol, or solve in float64, which needs jax_enable_x64."
     ),
     "STALLED": (
         "The steps stopped making progress while the gap was still large. Check that the objective is smooth "
@@ -23,8 +23,8 @@ _MESSAGES = {
         "already optimal and near zero."
     ),
     "UNCERTIFIED": (
-        "No bound on the gap could be had. Check that the set is bounded and its metric positive definite, "
-        "or solve in float64."
+        "No bound on the gap could be had. Check that the set is bounded, its metric positive definite and "
+        "any lmo of your own exact, or solve in float64."
     ),
     "NONFINITE": (
         "The objective, its gradient or a step became NaN or infinite; x is the last good iterate. "
@@ -70,10 +70,16 @@ class Status:
         return cls(*leaves)
 
     def __eq__(self, other: object) -> Array:  # type: ignore[override]
+        if isinstance(other, str):
+            raise TypeError("compare a status with a constant such as Status.SUCCESS, or compare its name")
         return self.code == other.code if isinstance(other, Status) else NotImplemented
 
     def __ne__(self, other: object) -> Array:  # type: ignore[override]
-        return self.code != other.code if isinstance(other, Status) else NotImplemented
+        equal = self.__eq__(other)
+        return equal if equal is NotImplemented else ~equal
+
+    def __bool__(self) -> bool:
+        raise TypeError("a status is neither true nor false; use solution.success")
 
     def __hash__(self) -> int:
         return hash(int(self.code))
@@ -111,8 +117,15 @@ for _code, _name in enumerate(_MESSAGES):
     setattr(Status, _name, Status(np.int32(_code)))
 
 
-def raise_on_bad_input(status: Status) -> None:
-    """Turn a concrete status that blames the input, in every lane, into an error."""
+def blames_input(status: Status) -> bool:
+    """Whether the status is concrete, and says in every lane that the input was refused."""
+    refusals = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING, Status.STATE_MISMATCH)
     codes = status._known_codes()
-    if codes is not None and codes.size and np.all(codes >= Status.INFEASIBLE_START.code):
-        raise ValueError(str(Status(codes.flat[0])))
+    return (
+        codes is not None and codes.size > 0 and bool(np.isin(codes, [each.code for each in refusals]).all())
+    )
+
+
+def raise_on_bad_input(status: Status) -> None:
+    if blames_input(status):
+        raise ValueError(str(Status(np.ravel(status.code)[0])))

@@ -12,30 +12,21 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from ..linalg.placement import accepts_explicit_sharding, is_traced, num_shards, spans_processes
 from ..sections.base import FamilyChoice
 from ..sets.base import ConvexSet
+from .assembly import DEFAULT_SECTIONS
 from .budget import most_lanes
 from .checkpoint import Checkpoint, with_uniform_states
 from .chunks import Chunk, even_width, joined, run_chunks, run_in_one_program, run_lanes
 from .identity import identify
-from .minimize import DEFAULT_SECTIONS, Task, make_task
-from .placement import accepts_explicit_sharding, is_traced, num_shards, spans_processes
 from .seeds import seed_keys
 from .solution import Solution, State
-from .status import Status, raise_on_bad_input
+from .status import blames_input, raise_on_bad_input
+from .task import Task, make_task, require_state
 
 # Wider chunks gain little speed, and a kill would lose more.
 _CHECKPOINTED_LANES = 32
-
-
-def _require_lanes(state: Any, task: Task, count: int) -> None:
-    if not isinstance(state, State):
-        raise TypeError(f"state must be the state of a sweep's Solution, not {type(state).__name__}")
-    if (state.start.shape, state.start.dtype) != ((count, *task.x0.shape), task.x0.dtype):
-        raise ValueError(
-            f"state has shape {state.start.shape} in {state.start.dtype}, but {count} seeds of this x0 "
-            f"need {(count, *task.x0.shape)} in {task.x0.dtype}"
-        )
 
 
 def _require_storable(checkpoint: Any, inputs: Any) -> None:
@@ -68,7 +59,7 @@ def _run_on_host(
             if state is None:
                 raise_on_bad_input(solution.status)
             # A refused chunk is not kept: it would bind the folder to the mistaken input.
-            if store is not None and np.any(solution.status.code < Status.INFEASIBLE_START.code):
+            if store is not None and not blames_input(solution.status):
                 store.save((lanes, solution), width)
             chunks.append((lanes, solution))
             bar.update(len(lanes))
@@ -127,8 +118,7 @@ def sweep(
         max_steps=max_steps, history=history, progress=progress,
     )  # fmt: skip
     keys = seed_keys(seeds)
-    if state is not None:
-        _require_lanes(state, task, len(keys))
+    require_state(state, task, lanes=(len(keys),))
     most, store = most_lanes(task, keys, memory_budget), None
     if checkpoint is not None:
         _require_storable(checkpoint, (task, keys, state))

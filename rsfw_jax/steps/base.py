@@ -36,7 +36,7 @@ class StepRule(Rule):
     def size(self, segment: Segment) -> Array:
         """The step size, which is then clipped to [0, 1].
 
-        `segment` has `step`, `value`, `gap`, `direction`, `value_at(size)` and `curvature()`.
+        `segment` has `step_index`, `value`, `gap`, `direction`, `value_at(size)` and `curvature()`.
         """
 
     def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:

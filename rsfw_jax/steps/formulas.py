@@ -28,8 +28,9 @@ class OpenLoop(StepRule):
         return (self.beta0 > 0) & (self.beta0 <= 1)
 
     def size(self, segment: Segment) -> Array:
-        assert self.beta0 is not None
-        return 2 / (self.beta0 * segment.step + 2)
+        if self.beta0 is None:
+            raise ValueError("OpenLoop has a default beta0 only when it is passed as step; give it one here")
+        return 2 / (self.beta0 * segment.step_index + 2)
 
 
 class ShortStep(StepRule):
@@ -103,4 +104,4 @@ class Scheduled(StepRule):
     _evaluates_objective = False
 
     def size(self, segment: Segment) -> Array:
-        return self.schedule(segment.step)
+        return self.schedule(segment.step_index)

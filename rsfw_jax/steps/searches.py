@@ -89,7 +89,7 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
 
 
 class LineSearch(Rule):
-    """The exact minimum of f along the segment. The default for every family but `Guided`."""
+    """The exact minimum of f along the segment. The default for sections that are not `Guided`."""
 
     def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:
         segment = frank_wolfe_segment(section)

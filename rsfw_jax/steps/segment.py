@@ -23,7 +23,7 @@ class Segment:
     """The feasible points x + α·direction for α in [0, 1], as a step rule sees them.
 
     Attributes:
-        step: The number k of steps taken so far.
+        step_index: The number k of steps taken so far.
         value: f(x).
         gap: −⟨∇f(x), direction⟩.
         direction: s − x, as a flat vector.
@@ -32,7 +32,7 @@ class Segment:
     def __init__(self, position: Position, direction: Lifted) -> None:
         self._position, self._direction = position, direction
         self._objective = position.problem.objective
-        self.step = position.step_index
+        self.step_index = position.step_index
         self.value = position.evaluation.value
         self.gap = -self._objective.slopes(direction, position.evaluation.partials)
         self.direction = direction.vector

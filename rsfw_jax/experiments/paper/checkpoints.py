@@ -4,13 +4,15 @@ import dataclasses
 import io
 import json
 import re
+import shutil
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsfw_jax.experiments.paper.results import FORMAT_VERSION, ResultsError, Run, write_whole
+from rsfw_jax.experiments.paper.results import FORMAT_VERSION, ResultsError, Run
+from rsfw_jax.solver.files import atomically
 
 
 class Checkpoint(NamedTuple):
@@ -36,10 +38,9 @@ class Checkpoints(NamedTuple):
             "runs": [dataclasses.asdict(run) for run in checkpoint.runs],
             "finished": checkpoint.finished,
         }
-        content = io.BytesIO()
-        np.savez(content, *checkpoint.state_leaves, header=json.dumps(header))
         self.folder.mkdir(exist_ok=True)
-        write_whole(self._path(name), content.getvalue())
+        with atomically(self._path(name)) as file:
+            np.savez(file, *checkpoint.state_leaves, header=json.dumps(header))
 
     def load(self, name: str) -> Checkpoint | None:
         path = self._path(name)
@@ -66,6 +67,8 @@ class Checkpoints(NamedTuple):
 
     def clear(self) -> None:
         if self.folder.is_dir():
-            for path in [*self.folder.glob("*.npz"), *self.folder.glob("*.npz.tmp")]:
+            for path in self.folder.glob("*.npz"):
                 path.unlink()
+            for scratch in self.folder.glob(".partial-*"):
+                shutil.rmtree(scratch)
             self.folder.rmdir()

@@ -38,7 +38,8 @@ def _draw_panel(by_time: Any, by_step: Any, panel: Panel, crop: float | None) ->
     by_step.set_xlabel("step")
     if crop is not None and crop < by_time.get_xlim()[1]:
         by_time.axvline(crop, color="grey", linestyle=":")
-        by_time.set_xlabel(f"{by_time.get_xlabel()}; dotted: the paper's crop")
+        place = {"transform": by_time.get_xaxis_transform(), "rotation": 90, "ha": "right", "va": "bottom"}
+        by_time.text(crop, 0.02, "the paper's crop", color="grey", fontsize="small", **place)
     by_step.legend(fontsize="small")
 
 

@@ -65,7 +65,7 @@ class Graph(Experiment):
         inputs, labels = data
         laplacian = knn_laplacian(inputs, self.neighbours)
         problem = GraphProblem(
-            rsfw.LabelledSquaredLoss(np.arange(self.num_labelled), labels[: self.num_labelled]),
+            rsfw.LabeledSquaredLoss(np.arange(self.num_labelled), labels[: self.num_labelled]),
             jnp.zeros(self.num_nodes, jnp.float64),
             rsfw.GraphEnergy(laplacian, self.mu, self.gamma, self.beta4, self.levels[0]),
             labels[self.num_labelled :],

@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 
+from rsfw_jax.solver.files import atomically
+
 FORMAT_VERSION = 1
 
 
@@ -88,16 +90,10 @@ def environment() -> dict[str, Any]:
     }
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """An interruption leaves the old file or the new one, never a part."""
-    unfinished = path.with_name(path.name + ".tmp")
-    unfinished.write_bytes(content)
-    unfinished.replace(path)
-
-
 def save(results: Results, path: Path) -> None:
     stored = {"format_version": FORMAT_VERSION, **dataclasses.asdict(results)}
-    write_whole(path, json.dumps(stored, allow_nan=False).encode())
+    with atomically(path) as file:
+        file.write(json.dumps(stored, allow_nan=False).encode())
 
 
 def load(path: Path) -> Results:
