@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -36,6 +37,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for variable in ("RSFW_DATA", "SLURM_PROCID"):
         monkeypatch.delenv(variable, raising=False)
+    monkeypatch.setattr(urllib.request, "urlopen", lambda *_, **__: pytest.fail("a block must not download"))
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     namespace = {"__name__": "__main__"}
     for language, block in code_blocks(page):

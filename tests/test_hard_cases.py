@@ -66,7 +66,7 @@ class Solver:
     """Solves a bowl that is NaN outside the ball. Under vmap, a healthy lane beside it must stay unharmed."""
 
     def __init__(self, kind, method, dtype, mode):
-        self.method, self.dtype, self.mode = method, np.dtype(dtype), mode
+        self.kind, self.method, self.dtype, self.mode = kind, method, np.dtype(dtype), mode
         self.eps = float(np.finfo(dtype).eps)
         # The gap of open-loop steps falls only as 1/k.
         self.rtol = 1e-2 if method == "open" else 1e-6 if dtype == "float64" else 1e-4
@@ -151,7 +151,7 @@ def test_a_start_outside_names_pull_inside(solve, x0):
 def test_a_linear_objective_that_is_zero_at_the_start(solve):
     solution = solve(hessian=0.0, linear=RAMP)
     solve.assert_optimal(solution, -np.linalg.norm(RAMP), 20)
-    assert solution.multiplier > 0
+    assert (solution.multiplier > 0) == (solve.kind != "own")  # A set known by its oracles has none.
 
 
 def test_an_interior_optimum_of_zero(solve):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from balls import BALLS
 from cases import DESIGN, METRIC, TARGETS, N
 
 import rsfw_jax as rsfw
@@ -84,3 +85,24 @@ def test_scales_faults_and_a_start_at_the_optimum(build, sections, dtype):
     assert np.max(values - gaps) <= np.min(values) + 8 * np.finfo(dtype).eps * abs(values[0])
     assert again.success[: len(scales)].all()
     assert np.all(again.num_steps <= runs.num_steps // 2 + 1)
+
+
+LARGE = 4096
+LARGE_OBJECTIVES = {
+    "function": lambda data: lambda x: jnp.sum((x @ data - 1) ** 2),
+    "quadratic": lambda data: rsfw.Quadratic(rsfw.FeatureKernel(data), data[:, 0]),
+    "linear": lambda data: rsfw.LinearModel(data.T, np.ones(16), "squared"),
+    "kernel": lambda data: rsfw.KernelLogistic(rsfw.FeatureKernel(data), data[:, 0] > 0, 0.1),
+    "labeled": lambda data: rsfw.LabeledSquaredLoss(np.arange(16), data[0]),
+    "sum": lambda data: rsfw.FiniteSum(lambda x, row: (x @ row - 1) ** 2, data.T, 4),
+}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", BALLS)
+@pytest.mark.parametrize("name", LARGE_OBJECTIVES)
+def test_every_objective_traces_on_every_set_at_a_size_that_has_a_sketch(name, kind):
+    objective = LARGE_OBJECTIVES[name](np.random.default_rng(0).normal(size=(LARGE, 16)).astype(np.float32))
+    problem = objective, np.zeros(LARGE, np.float32), BALLS[kind](np.float32(1), LARGE)
+    x = jax.eval_shape(lambda: rsfw.minimize(*problem).x)
+    assert (x.shape, x.dtype) == ((LARGE,), np.float32)

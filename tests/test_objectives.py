@@ -189,3 +189,18 @@ def test_a_barely_binding_diagonal_ellipsoid_is_certified_in_few_steps(data_fold
     g = kernel(-labels / (1 + np.exp(labels * kernel(a))) / 4096 + L2 * a)
     assert solution.success
     assert g @ a + np.sqrt(g @ (g / diagonal)) <= solution.gap + 1e-14
+
+
+def test_a_large_kernel_problem_over_a_plain_ball():
+    """From n = 4,096 the low-rank preconditioner joins in, here with a scalar metric."""
+    generator = np.random.default_rng(1)
+    features = generator.normal(size=(4096, 200)) * np.geomspace(0.1, 1e-3, 200)
+    signs = np.sign(features @ generator.normal(size=200) + generator.normal(size=4096))
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features, RIDGE), signs, L2)
+    solution = rsfw.minimize(objective, np.zeros(4096), rsfw.Ball(1.0), sections=rsfw.Guided(sketch=0))
+    a = np.asarray(solution.x)
+    partials = -signs / (1 + np.exp(signs * (features @ (a @ features) + RIDGE * a))) / 4096 + L2 * a
+    g = features @ (partials @ features) + RIDGE * partials
+    assert solution.success
+    assert solution.num_steps > 8, "the factor was never used"
+    assert g @ a + np.linalg.norm(g) <= solution.gap + 1e-14

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import pytest
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments.cli import main
-from rsfw_jax.experiments.paper import clock, programs, results, runner
+from rsfw_jax.experiments.paper import clock, programs, results, runner, table
 from rsfw_jax.experiments.paper.checkpoints import Checkpoint, Checkpoints
 from rsfw_jax.experiments.paper.reproduce import EXPERIMENTS
 from rsfw_jax.experiments.paper.simplex import Simplex
@@ -148,6 +149,17 @@ def test_finished_results_are_reused_redrawn_and_protected(command, tmp_path, ca
         path.write_text(content)
         assert command("fixed-l", "--redraw") == 1
         assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_the_published_results_open_and_have_the_papers_settings(name):
+    path = Path(__file__).parents[1] / "docs" / "results" / f"{name}-paper.json"
+    stored = results.load(path)
+    assert table.markdown(stored) == path.with_suffix(".md").read_text("utf-8")
+    settings = json.loads(json.dumps(dataclasses.asdict(EXPERIMENTS[name])))
+    assert {key: stored.settings[key] for key in settings} == settings
+    for panel in stored.panels:
+        assert_certificates_hold(panel)
 
 
 def test_a_damaged_checkpoint_is_named(tmp_path):

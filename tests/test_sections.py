@@ -42,7 +42,8 @@ def test_the_spans_that_the_loop_draws_are_haar():
 
 
 @pytest.mark.parametrize(
-    ("family", "nonzeros"), [(rsfw.SparseSign(4), N), (rsfw.SparseSign(5), N), (rsfw.Coordinates(5), 5)]
+    ("family", "nonzeros"),
+    [(rsfw.SparseSign(4), N), (rsfw.SparseSign(5), N), (rsfw.SparseSign(N - 1), N), (rsfw.Coordinates(5), 5)],
 )
 def test_structured_products_equal_dense_ones(family, nonzeros):
     matrix = np.random.default_rng(0).normal(size=(N, 3))
@@ -52,10 +53,17 @@ def test_structured_products_equal_dense_ones(family, nonzeros):
         rows = family._rows(key, N, np.float64)
         return rows.dense, rows.times(matrix)
 
-    dense, product = map(np.asarray, draw(jax.random.key(0), matrix))
-    assert np.count_nonzero(dense) == nonzeros
-    assert np.linalg.matrix_rank(dense) == family.d
-    np.testing.assert_allclose(product, dense @ matrix, atol=1e-13)
+    for seed in range(12):
+        dense, product = map(np.asarray, draw(jax.random.key(seed), matrix))
+        assert np.count_nonzero(dense) == nonzeros
+        assert np.linalg.matrix_rank(dense) == family.d
+        np.testing.assert_allclose(product, dense @ matrix, atol=1e-13)
+
+
+def test_sparse_signs_do_not_stall_where_the_normal_lies_within_one_run():
+    objective = rsfw.Quadratic(np.ones(8), -3 * np.eye(8)[0])
+    solution = rsfw.minimize(objective, np.zeros(8), rsfw.Ball(1.0), sections=rsfw.SparseSign(4))
+    assert solution.value == pytest.approx(-2.5, abs=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(), (3,), (2, 3)])

@@ -31,29 +31,47 @@ class CoordinateRows(Rows):
 
 
 class SignRows(Rows):
-    """Row i holds the signs of the i-th run of consecutive coordinates: a product is one pass."""
+    """Each row holds the signs of a run of cyclically consecutive coordinates: a product is one pass.
 
-    signs: Array
+    The coordinates are cut into fixed blocks, and row i takes block i from its entry `shift` on and
+    the next block up to that entry. Without a shift, two coordinates of one block could only ever
+    change by equal amounts in a step, and a run could stall on the boundary.
+    """
 
-    def __init__(self, signs: Array, count: int) -> None:
+    parts: Array
+    """(2, n): the signs that stay in their block's row, and those that pass to the row before."""
+
+    def __init__(self, signs: Array, count: int, shift: Array) -> None:
         short, longer = divmod(len(signs), count)
-        starts = jnp.arange(count + 1) * short + jnp.minimum(jnp.arange(count + 1), longer)
-        column = jnp.arange(len(signs))
-        self.dense = jnp.where((starts[:-1, None] <= column) & (column < starts[1:, None]), signs, 0)
-        self.signs = signs
+        column = jnp.arange(len(signs), dtype=jnp.int32)
+        block = jnp.maximum(column // (short + 1), (column - longer) // short)
+        passes = column - _block_start(block, short, longer) < shift
+        self.dense = jnp.where(jnp.arange(count)[:, None] == (block - passes) % count, signs, 0)
+        self.parts = jnp.where(jnp.stack([~passes, passes]), signs, 0)
 
     def times(self, matrix: Array) -> Array:
-        if jax.device_count() > 1:  # Cutting a matrix that is sharded by rows into runs would gather it.
+        if jax.device_count() > 1:  # Cutting a matrix that is sharded by rows into blocks would gather it.
             return super().times(matrix)
         count, size = self.dense.shape
         short, longer = divmod(size, count)
+
+        # Unequal blocks: a reshape would need a padded copy of the matrix, so read one window at a time.
+        def one_block(index: Array) -> Array:
+            start, end = _block_start(index, short, longer), _block_start(index + 1, short, longer)
+            first = jnp.minimum(start, size - short - 1)
+            column = first + jnp.arange(short + 1)
+            parts = jax.lax.dynamic_slice_in_dim(self.parts, first, short + 1, axis=1)
+            parts = jnp.where((start <= column) & (column < end), parts, 0)
+            return parts @ jax.lax.dynamic_slice_in_dim(matrix, first, short + 1)
+
         if longer == 0:
-            return jnp.einsum("dg,dgm->dm", self.signs.reshape(count, -1), matrix.reshape(count, short, -1))
+            parts = self.parts.reshape(2, count, short).swapaxes(0, 1)
+            products = parts @ matrix.reshape(count, short, -1)
+        else:
+            products = jax.lax.map(one_block, jnp.arange(count))
+        return products[:, 0] + jnp.roll(products[:, 1], -1, axis=0)
 
-        # Unequal runs: a reshape would need a padded copy of the matrix, so read one window at a time.
-        def one_row(index: Array) -> Array:
-            start = index * short + jnp.minimum(index, longer)
-            signs = jax.lax.dynamic_slice_in_dim(self.dense[index], start, short + 1)
-            return signs @ jax.lax.dynamic_slice_in_dim(matrix, start, short + 1)
 
-        return jax.lax.map(one_row, jnp.arange(count))
+def _block_start(block: Array, short: int, longer: int) -> Array:
+    """The first `longer` blocks have `short` + 1 coordinates, and the others `short`."""
+    return block * short + jnp.minimum(block, longer)

@@ -58,6 +58,7 @@ class LowRankInverse(NamedTuple):
         def factored(old: LowRankInverse) -> LowRankInverse:
             least = eps(features) ** 0.5 * weight * jnp.sum(features[0] ** 2)
             inverse_diagonal = 1 / jnp.maximum(floor + multiplier * metric, least)
+            inverse_diagonal = jnp.broadcast_to(inverse_diagonal, len(features))  # A ball's is a scalar.
             identity = jnp.eye(len(old.factor), dtype=features.dtype)
             factor = cholesky(weight * feature_gram(features, inverse_diagonal) + identity) / jnp.sqrt(weight)
             return LowRankInverse(inverse_diagonal, factor, 2 * old.next_update)

@@ -74,11 +74,12 @@ class _Structured(_OfDimension):
 
 
 class SparseSign(_Structured):
-    """Random signs on d runs of consecutive coordinates: PΦ costs O(nm). Outside the paper's theory."""
+    """Random signs on d randomly shifted runs of coordinates: PΦ costs O(nm). Outside the paper's theory."""
 
     def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
-        signs = 2 * jax.random.bernoulli(key, jnp.float32(0.5), (size,)).astype(dtype) - 1
-        return SignRows(signs, self._num_rows(size))
+        count, (sign_key, shift_key) = self._num_rows(size), jax.random.split(key)
+        signs = 2 * jax.random.bernoulli(sign_key, jnp.float32(0.5), (size,)).astype(dtype) - 1
+        return SignRows(signs, count, jax.random.randint(shift_key, (), 0, -(-size // count), jnp.int32))
 
 
 class Coordinates(_Structured):
