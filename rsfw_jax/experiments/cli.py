@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         "--scale",
         choices=["quick", "paper"],
         default="quick",
-        help="quick takes minutes for all five, paper most of an hour on two cores (default: %(default)s)",
+        help="quick takes minutes for all five, paper an hour on two cores (default: %(default)s)",
     )
     paper.add_argument(
         "--data",

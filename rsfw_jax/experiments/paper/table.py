@@ -48,12 +48,12 @@ def _row(run: Run, common_time: float) -> dict[str, str]:
     values = np.asarray(run.values)
     reached = np.searchsorted(run.seconds_per_seed, common_time, side="right") - 1
     lipschitz = "" if run.lipschitz is None else f"{run.lipschitz:.4g}"
-    if run.first_increase is not None:
+    if lipschitz and run.first_increase is not None:
         lipschitz += f" (f rose at step {run.first_increase})"
     statuses = Counter(run.statuses)
     return {
         "method": run.label,
-        "L": lipschitz.strip(),
+        "L": lipschitz,
         "steps": str(len(run.seconds) - 1),
         "s per seed": f"{run.seconds_per_seed[-1]:.3g}",
         "first step s": f"{run.seconds_per_seed[1]:.3g}" if len(run.seconds) > 1 else "",
