@@ -81,7 +81,7 @@ def assert_certificates_hold(panel, certified=True):
     finals = np.array([curve[-1] for run in panel.runs for curve in run.values])
     gaps = np.array([gap for run in panel.runs for gap in run.gaps[-1]])
     assert np.max(finals - gaps) <= finals.min() + 1e-6
-    assert panel.runs[-1].statuses == ["SUCCESS"] or not certified
+    assert set(panel.runs[-1].statuses) == {"SUCCESS"} or not certified
     assert finals[-1] <= finals.min() + 1e-4
 
 

@@ -38,8 +38,7 @@ def _draw_panel(by_time: Any, by_step: Any, panel: Panel, crop: float | None) ->
     by_step.set_xlabel("step")
     if crop is not None and crop < by_time.get_xlim()[1]:
         by_time.axvline(crop, color="grey", linestyle=":")
-        place = {"transform": by_time.get_xaxis_transform(), "rotation": 90, "ha": "right", "va": "bottom"}
-        by_time.text(crop, 0.02, "the paper's crop", color="grey", fontsize="small", **place)
+        by_time.set_xlabel("method time per seed (s); dotted: the paper's crop")
     by_step.legend(fontsize="small")
 
 
