@@ -174,6 +174,8 @@ def solve(fun=LEAST_SQUARES, x0=(0.0,) * N, constraint=None, **options):
         (lambda: solve(constraint=1.0), TypeError, "constraint must be a set"),
         (lambda: solve(fun=jnp.square), ValueError, "must return a scalar"),
         (lambda: solve(fun=rsfw.LabeledSquaredLoss([N], [1.0])), ValueError, "indices must lie"),
+        (lambda: rsfw.LabeledSquaredLoss(np.eye(2, dtype=int), np.eye(2)), ValueError, "must be a vector"),
+        (lambda: rsfw.LabeledSquaredLoss([0, 1], [1.0]), ValueError, "one value for each"),
         (lambda: solve(fun=bowl, args=list(ARGS)), TypeError, "args must be a tuple"),
         (lambda: solve(x0=np.zeros(N, np.float16)), TypeError, "float32 or float64"),
         (lambda: solve(x0=np.zeros(N, complex)), TypeError, "must be real"),

@@ -14,6 +14,7 @@ from ..linalg.lifted import Lifted
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
 from .base import StructuredObjective
+from .losses import one_per_sample
 from .model import Evaluation, Model
 
 
@@ -25,14 +26,13 @@ class LabeledSquaredLoss(StructuredObjective):
 
     def __init__(self, indices: Any, labels: Any) -> None:
         self.indices = jnp.asarray(indices)
-        labels = checks.real_array(labels, "labels", (1, 2))
-        self.labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
         if not jnp.issubdtype(self.indices.dtype, jnp.integer):
             raise TypeError(f"indices must be integers, but have dtype {self.indices.dtype}")
-        if self.indices.shape != self.labels.shape or self.indices.size == 0:
+        if self.indices.ndim != 1 or self.indices.size == 0:
             raise ValueError(
-                f"give one label per index, but the shapes are {self.indices.shape} and {self.labels.shape}"
+                f"indices must be a vector that is not empty, but have shape {self.indices.shape}"
             )
+        self.labels = one_per_sample(labels, len(self.indices), "labels")
 
     def _model(self, layout: Layout) -> Model:
         known = checks.concrete(self.indices)

@@ -44,7 +44,7 @@ class Loss(eqx.Module):
         return jnp.full_like(predictions, self.largest_curvature / len(predictions))
 
 
-def _one_per_sample(targets: Any, samples: int, name: str) -> Array:
+def one_per_sample(targets: Any, samples: int, name: str) -> Array:
     array = checks.real_array(targets, name, (1, 2))
     if array.shape not in ((samples,), (samples, 1)):
         raise ValueError(
@@ -68,7 +68,7 @@ def _signs(labels: Array, name: str) -> Array:
 
 def make_loss(loss: Any, targets: Any, samples: int, name: str) -> Loss:
     """The loss called "squared" or "logistic", or the user's elementwise function."""
-    values = _one_per_sample(targets, samples, name)
+    values = one_per_sample(targets, samples, name)
     if callable(loss):
         return Loss(loss, values)
     if loss == "squared":
