@@ -1,4 +1,4 @@
-"""Every call of LAPACK, in a form that is safe under `vmap`."""
+"""Dense factorisations that are safe under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -44,7 +44,7 @@ def lane_by_lane(routine: Callable[..., Tree]) -> Callable[..., Tree]:
             )
         return result, jax.tree.map(lambda _: True, result)
 
-    # `custom_vmap` has no reverse mode.
+    # `custom_vmap` has no reverse mode, so derivatives take the plain routine.
     differentiable = jax.custom_jvp(lambda *operands: guarded(*operands))
     differentiable.defjvp(lambda primals, tangents: jax.jvp(routine, primals, tangents))
     return differentiable

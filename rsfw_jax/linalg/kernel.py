@@ -37,6 +37,9 @@ class FeatureKernel(Operator):
     def apply(self, rows: Rows) -> Array:
         return times_transpose(rows.times(self.features), self.features) + self.ridge * rows.dense
 
+    def is_semidefinite(self, factor: Factor) -> Array:
+        return self.ridge >= 0
+
     def factor(self, like: Array) -> Factor:
         fit, resolved_ridge = ridge_fit(self.features, self.ridge)
         solve = jax.tree_util.Partial(_woodbury, fit, resolved_ridge)

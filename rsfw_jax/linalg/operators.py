@@ -65,6 +65,10 @@ class Operator(eqx.Module):
         """n, or None if the operator suits any size."""
         return None
 
+    def is_semidefinite(self, factor: Factor) -> Array:
+        """Whether vᵀMv is known never to be negative, given the operator's own `factor`."""
+        return factor.valid
+
     def __call__(self, vectors: Array) -> Array:
         return self.apply(Rows(vectors))
 

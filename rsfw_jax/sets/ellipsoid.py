@@ -11,7 +11,6 @@ from ..linalg import checks
 from ..linalg.arrays import cast, divide, eps, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.conversion import as_operator
-from ..linalg.kernel import FeatureKernel
 from ..linalg.layout import Layout, flatten
 from ..linalg.lifted import Lifted
 from ..linalg.operators import Diagonal, Factor, Identity, Operator
@@ -84,11 +83,7 @@ class EllipsoidGeometry(QuadraticGeometry):
         return self._factor.valid & self._has_size_and_place()
 
     def can_pull_inside(self) -> Array:
-        if isinstance(
-            self.metric, FeatureKernel
-        ):  # Without a ridge it may be singular, but never indefinite.
-            return (self.metric.ridge >= 0) & self._has_size_and_place()
-        return self.is_valid()
+        return self.metric.is_semidefinite(self._factor) & self._has_size_and_place()
 
     def metric_diagonal(self) -> Array | None:
         return self.metric(jnp.ones_like(self.radius)) if self.metric.is_cheap else None
