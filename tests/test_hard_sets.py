@@ -1,5 +1,7 @@
 """One set in many forms, and sets that are no convex body."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,13 +60,26 @@ FORMS = {
 }
 
 
-@pytest.fixture(params=FORMS)
+def forms():
+    for name in FORMS:
+        yield name, "float32", "eager"
+        yield pytest.param((name, "float64", "vmap"), marks=pytest.mark.exhaustive)
+
+
+@pytest.fixture(params=list(forms()), ids="-".join)
 def form(request):
+    name, dtype, mode = request.param
+
     def solve(matrix, radius):
-        constraint = FORMS[request.param](matrix.astype(np.float32), radius)
-        return rsfw.minimize(
-            bowl, np.zeros(N, np.float32), constraint, args=bowl_args(np.float32, 0.0, linear=RAMP)
-        )
+        def one(radius):
+            constraint = FORMS[name](matrix.astype(dtype), radius)
+            return rsfw.minimize(
+                bowl, np.zeros(N, dtype), constraint, args=bowl_args(dtype, 0.0, linear=RAMP)
+            )
+
+        if mode == "eager":
+            return one(radius)
+        return jax.tree.map(lambda leaf: leaf[0], jax.vmap(one)(np.array([radius, 2 * radius], dtype)))
 
     return solve
 
@@ -91,6 +106,19 @@ def test_a_metric_that_leaves_the_set_unbounded_is_no_success(form, lowest):
         assert np.isfinite(solution.x).all()
         message = str(solution.status)
     assert "bounded" in message or "positive definite" in message
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("name", ["dense", "function"])
+def test_a_rotated_singular_metric_is_no_success(name, dtype):
+    generator = np.random.default_rng(1)
+    for _ in range(60):
+        basis = rotation(generator)
+        metric = basis * np.r_[0, generator.uniform(1, 10, N - 1)] @ basis.T
+        constraint = FORMS[name](metric.astype(dtype), 1.0)
+        args = bowl_args(dtype, 0.0, linear=generator.normal(size=N))
+        with contextlib.suppress(ValueError):
+            assert not rsfw.minimize(bowl, np.zeros(N, dtype), constraint, args=args).success
 
 
 @pytest.mark.parametrize("level", [-1.0, 0.0])

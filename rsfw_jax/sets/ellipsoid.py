@@ -179,6 +179,9 @@ class EllipsoidGeometry(QuadraticGeometry):
             solution = state.solution
             recomputed = jnp.sum(solution * (2 * downhill - self.metric(solution)))
             energy = state.energy + state.error_bound() + 4 * jnp.abs(recomputed - state.energy)
+        # A point this far out shows that H is singular to working precision, which voids the bound.
+        is_singular = 16 * eps(energy) * self._magnitude(self.from_center(point.vector)) > self.radius**2
+        energy = jnp.where(is_singular, jnp.inf, energy)
         # Without a true diagonal to go by, the disagreement above is the measure of cancellation.
         cancelling = 0 if self._factor.is_scalar else self._magnitude(solution)
         energy = energy + eps(energy) * (8 * energy + 4 * cancelling)
