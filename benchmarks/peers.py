@@ -26,8 +26,8 @@ class _Finished(Exception):
 class Trace:
     """Times, values and gaps along a run, which ends at the time cap or once its gap would certify it."""
 
-    def __init__(self, form, setup_seconds, cap, rtol):
-        self.form, self.cap, self.rtol = form, cap, rtol
+    def __init__(self, form, setup_seconds, cap, rtol, multiplier):
+        self.form, self.cap, self.rtol, self.multiplier = form, cap, rtol, multiplier
         self.times, self.values, self.certified = [], [], None
         self.initial = float(self.value_and_gradient(np.zeros(form.size, form.dtype))[0])
         self._elapsed, self._resumed = setup_seconds, None
@@ -172,6 +172,32 @@ def trust_constr(trace):
         )
 
 
+def _lagrangian_lbfgs(trace, multiplier):
+    """L-BFGS-B on f + ½ν‖b‖². `Trace` scales each iterate into the ball before it reads the value."""
+
+    def lagrangian(point):
+        value, gradient = trace.value_and_gradient(point)
+        return value + multiplier / 2 * point @ point, gradient + multiplier * point
+
+    with trace.running():
+        scipy.optimize.minimize(
+            lagrangian,
+            np.zeros(trace.form.size),
+            method="L-BFGS-B",
+            jac=True,
+            callback=trace.note,
+            options={"maxiter": 10**9, "maxfun": 10**9, "ftol": 0, "gtol": 0, "maxcor": 30},
+        )
+
+
+def lbfgs_without_constraint(trace):
+    _lagrangian_lbfgs(trace, 0.0)
+
+
+def lbfgs_given_multiplier(trace):
+    _lagrangian_lbfgs(trace, trace.multiplier)
+
+
 def conic(trace):
     """cvxpy with Clarabel on a small problem, and with SCS on a larger one."""
     form = trace.form
@@ -193,6 +219,8 @@ def peers_for(form):
         "jaxopt APG": accelerated_projected_gradient,
         "copt FW": copt_frank_wolfe,
         "trust-constr": trust_constr,
+        "L-BFGS-B, constraint ignored": lbfgs_without_constraint,
+        "L-BFGS-B, given the multiplier": lbfgs_given_multiplier,
     }
     if "scale" in form.data:
         peers["jaxopt APG, unscaled"] = accelerated_unscaled

@@ -70,18 +70,18 @@ def measure(problem, cap, reference_steps):
         with one_blas_thread() if problem.x0.size > 10_000 else contextlib.nullcontext():
             runs[f"rsfw {form}".strip()] = trace_ours(solver(problem, form), cap / 4)
     runs["rsfw Full"] = trace_ours(solver(problem, "", sections=rsfw.Full()), cap / 4)
+    solve = solver(problem, "")
+    reference = solve(rtol=1e-9, max_steps=reference_steps)
     form = problem.ball_form()
     setup = median_seconds(lambda: problem.ball_form().data)
     for name, peer in peers_for(form).items():
-        trace = Trace(form, setup, cap, RTOL)
+        trace = Trace(form, setup, cap, RTOL, float(reference.multiplier))
         peer(trace)
         runs[name] = {
             "times": trace.times,
             "values": [value - trace.initial for value in trace.values],
             "certified": trace.certified,
         }
-    solve = solver(problem, "")
-    reference = solve(rtol=1e-9, max_steps=reference_steps)
     initial = float(solve(max_steps=0).value)
     return {
         "optimum": float(reference.value) - initial,
