@@ -1,0 +1,1 @@
+"""Badly scaled random problems and a referee for them. `run.py` is the command."""
