@@ -261,3 +261,9 @@ def test_a_checkpoint_in_format_1_still_opens(tmp_path):
         np.testing.assert_array_equal(found.history.step_size[3:6], stored["history/step_size"])
     assert found.status.name == ["SUCCESS"] * 8
     np.testing.assert_allclose(found.value, np.sum(WEIGHTS * (found.x - CENTRES) ** 2, axis=1), rtol=1e-12)
+    # Its state goes on along the path that an unbroken run takes.
+    onwards, unbroken = sweep(seeds=8, state=found.state, rtol=1e-9), sweep(seeds=8, rtol=1e-9)
+    for lane, steps in enumerate(found.num_steps):
+        assert onwards.num_steps[lane] > steps + 5
+        expected = unbroken.history.value[lane, steps : steps + 5]
+        np.testing.assert_allclose(onwards.history.value[lane, :5], expected, rtol=1e-9)

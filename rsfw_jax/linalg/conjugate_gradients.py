@@ -89,7 +89,7 @@ def conjugate_gradients(
         return Progress(
             solution=state.solution + amount * state.direction,
             residual=residual,
-            direction=preconditioned + decay * state.direction,
+            direction=jnp.where(definite, preconditioned + decay * state.direction, state.direction),
             residual_energy=residual_energy,
             energy=state.energy + amount * state.residual_energy,
             radau_factor=state.radau_factor / (state.radau_factor + decay),

@@ -31,6 +31,10 @@ class KernelModel(Model):
     set_reads_weights: bool = eqx.field(static=True, default=False)
     """Whether the set needs PΦ anyway, which makes it the cheapest route for the objective too."""
 
+    @property
+    def is_convex(self) -> bool:
+        return True
+
     def __call__(self, x: Array) -> Array:
         return self.evaluate(Lifted(x, self.image(Rows(x)))).value
 

@@ -54,6 +54,10 @@ class LabeledModel(Model):
     def is_quadratic(self) -> bool:
         return True
 
+    @property
+    def is_convex(self) -> bool:
+        return True
+
     def __call__(self, x: Array) -> Array:
         return self.evaluate(Lifted(x, self.image(Rows(x)))).value
 

@@ -52,6 +52,10 @@ class PredictionModel(Model):
     def is_quadratic(self) -> bool:
         return self.loss.is_quadratic
 
+    @property
+    def is_convex(self) -> bool:
+        return self.loss.largest_curvature is not None
+
     def __call__(self, x: Array) -> Array:
         return self.loss(self.image(Rows(x))) + self.l2 / 2 * (x @ x)
 

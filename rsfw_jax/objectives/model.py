@@ -44,6 +44,11 @@ class Model(eqx.Module):
         return False
 
     @property
+    def is_convex(self) -> bool:
+        """Whether convexity is known, which spares the search for negative curvature."""
+        return False
+
+    @property
     def needs_averaging(self) -> bool:
         """Whether the noise of `sample_gradient` persists, and must be averaged away."""
         return False

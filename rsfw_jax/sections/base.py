@@ -47,6 +47,10 @@ class Family(FamilyChoice):
     def _record(self, memory: Any, position: Position, move: Move) -> Any:
         return memory
 
+    def _record_jump(self, memory: Any) -> Any:
+        """The memory after the iterate has moved outside any section."""
+        return memory
+
 
 class Sections(Family):
     """A family of independent random sections. Subclass it and define `draw`."""

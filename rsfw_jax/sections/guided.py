@@ -113,6 +113,8 @@ class _Memory(NamedTuple):
     cache: Cache
     last_step: Array
     model_is_stale: Array
+    has_jumped: Array
+    """Whether the cache no longer spans the iterate."""
     inverse: low_rank.LowRankInverse | None
 
 
@@ -135,7 +137,7 @@ class _Cached(_Steered):
             sketch = problem.geometry.precondition(jnp.where(jnp.isfinite(rows), rows, 0))
         cache = Cache.starting_with(problem, point, sketch, self.capacity)
         inverse = low_rank.LowRankInverse.pending(problem) if self.is_low_rank else None
-        return _Memory(cache, jnp.zeros_like(point.vector), jnp.bool(False), inverse)
+        return _Memory(cache, jnp.zeros_like(point.vector), jnp.bool(False), jnp.bool(False), inverse)
 
     def _section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         problem, point = position.problem, position.point
@@ -145,6 +147,9 @@ class _Cached(_Steered):
             # It takes the place of the plain residual, which is the last guide.
             inverse = inverse.updated(position, problem.geometry.radial_multiplier(point, gradient))
             guides = guides.at[-1].set(inverse.apply(problem, guides[-1]))
+        guides = guides.at[0].set(
+            jnp.where(memory.has_jumped, problem.geometry.from_center(point.vector), guides[0])
+        )
         candidates = self._candidates(position, gradient, guides, key)
         essential = jnp.stack([problem.geometry.from_center(point.vector), memory.last_step])
         full = memory.cache.used + len(candidates) > self.capacity
@@ -156,11 +161,14 @@ class _Cached(_Steered):
         section = SpannedSection(
             position, cache.rows, cache.gram, hessian=cache.hessian, random_part=random_part
         )
-        return section, memory._replace(cache=cache, inverse=inverse)
+        return section, memory._replace(cache=cache, has_jumped=jnp.bool(False), inverse=inverse)
 
     def _record(self, memory: _Memory, position: Position, move: Move) -> _Memory:
         last_step = move.point.vector - position.point.vector
         return memory._replace(last_step=last_step, model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR)
+
+    def _record_jump(self, memory: _Memory) -> _Memory:
+        return memory._replace(model_is_stale=jnp.bool(True), has_jumped=jnp.bool(True))
 
 
 class _Uncached(_Steered):

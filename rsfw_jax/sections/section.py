@@ -37,6 +37,10 @@ class Move(NamedTuple):
     """The best cheap guess at the section's gap, which decides when to certify."""
     model_error: Array
     """How far the slope at the new point is from the quadratic model's, relative to the first slope."""
+    blocked: Array
+    """Whether the step was cut short by points where f is not finite."""
+    concave: Array
+    """Whether the step showed that f is not convex."""
 
 
 @dataclasses.dataclass(frozen=True)

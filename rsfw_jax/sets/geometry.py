@@ -25,12 +25,13 @@ class Request(NamedTuple):
     """How hard an iterative certificate should work."""
 
     tolerance: Array
-    final: Array
-    """Whether a tight bound is wanted even if it exceeds the tolerance."""
+    """Any bound below this will do."""
+    ceiling: Array
+    """A gap that is known to be above this need not be bounded tightly."""
 
     def is_answered(self, lower: Array, upper: Array) -> Array:
         tight = upper - lower <= 0.01 * jnp.maximum(lower, self.tolerance)
-        return (upper <= self.tolerance) | tight | ((lower > self.tolerance) & ~self.final)
+        return (upper <= self.tolerance) | tight | (lower > self.ceiling)
 
 
 class Slice(Protocol):

@@ -21,13 +21,29 @@ from ..linalg.arrays import eps, exact_arithmetic
 from .chunks import Chunk, take
 from .files import atomically
 from .identity import Identity, differences
-from .solution import History, Solution
+from .solution import History, MigratedState, Solution, State
 from .status import Status
 from .task import Task
 
 FORMAT_VERSION = 1
-STATE_VERSION = 1
+STATE_VERSION = 2
 """Raise it when a field of `State` changes its meaning. Changes of name, shape or dtype are noticed."""
+
+# Where each earlier version of the state kept the fields of a `MigratedState`.
+_EARLIER_STATES = {
+    1: {
+        "x": "iterate/point/vector",
+        "start": "start",
+        "fingerprint": "fingerprint",
+        "initial_value": "iterate/initial_value",
+        "num_steps": "iterate/memory/num_steps",
+        "key_data": "iterate/memory/key_data",
+        "momentum": "iterate/memory/momentum",
+        "rule_memory": "iterate/memory/rule",
+    }
+}
+# The leaves of a status. Files that were written before causes were told apart hold only the first.
+_STATUS_FIELDS = ("status", "status/cause", "status/nonconvex")
 
 _MANIFEST = "sweep.json"
 _PLAIN_FIELDS = ("value", "gap", "success", "num_steps", "multiplier")
@@ -43,6 +59,10 @@ def _public_arrays(solution: Solution) -> dict[str, Any]:
     if solution.history is not None:
         arrays |= {f"history/{name}": leaf for name, leaf in solution.history._asdict().items()}
     return arrays
+
+
+def _status_arrays(solution: Solution) -> dict[str, Any]:
+    return dict(zip(_STATUS_FIELDS, jax.tree.leaves(solution.status), strict=True))
 
 
 def _state_arrays(solution: Solution) -> dict[str, Any]:
@@ -175,7 +195,19 @@ class Checkpoint:
             "lanes": lanes,
         }
         with atomically(self._folder / f"lanes-{lanes[0]:06d}.npz") as file:
-            np.savez(file, **header, **_public_arrays(solution), **_state_arrays(solution))
+            np.savez(
+                file,
+                **header,
+                **_status_arrays(solution) | _public_arrays(solution),
+                **_state_arrays(solution),
+            )
+
+
+def _migrated(arrays: dict[str, Any], paths: dict[str, str], like: State) -> MigratedState:
+    absent = MigratedState.of(like)  # A momentum or a rule's memory that the method does not have.
+    return MigratedState(
+        **{field: arrays.get(f"state/{path}", getattr(absent, field)) for field, path in paths.items()}
+    )
 
 
 def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
@@ -184,12 +216,14 @@ def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
     found = {name: array for name, array in arrays.items() if name.startswith("state/")}
     if arrays.get("state_version") == STATE_VERSION and _lane_forms(found) == _lane_forms(wanted):
         state = jax.tree.unflatten(jax.tree.structure(like.state), [found[name] for name in wanted])
+    elif paths := _EARLIER_STATES.get(int(arrays.get("state_version", 0))):
+        state = _migrated(arrays, paths, like.state)
     leaves, structure = jax.tree.flatten(like.x)
     curves: list[Any] = [arrays.get(f"history/{name}") for name in History._fields]
     plain: dict[str, Any] = {name: arrays[name] for name in _PLAIN_FIELDS}
     return Solution(
         x=jax.tree.unflatten(structure, [arrays[f"x/{index}"] for index in range(len(leaves))]),
-        status=Status(arrays["status"]),
+        status=Status(*map(arrays.get, _STATUS_FIELDS)),
         history=None if like.history is None else History(*curves),
         state=state,
         **plain,
@@ -197,8 +231,15 @@ def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
 
 
 def with_uniform_states(chunks: list[Chunk]) -> list[Chunk]:
-    """A sweep can be continued only as a whole, so one unreadable state stands for all."""
+    """A sweep can be continued only as a whole, so the poorest form of state stands for all."""
     lost: Any = StateOfAnotherRelease()
     if any(isinstance(solution.state, StateOfAnotherRelease) for _, solution in chunks):
         return [(lanes, dataclasses.replace(solution, state=lost)) for lanes, solution in chunks]
+    if any(isinstance(solution.state, MigratedState) for _, solution in chunks):
+        return [(lanes, _with_migrated_state(solution)) for lanes, solution in chunks]
     return chunks
+
+
+def _with_migrated_state(solution: Solution) -> Solution:
+    state: Any = MigratedState.of(solution.state) if isinstance(solution.state, State) else solution.state
+    return dataclasses.replace(solution, state=state)

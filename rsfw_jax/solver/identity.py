@@ -147,9 +147,10 @@ def identify(task: Task, keys: Array, state: State | None, **given: Any) -> Iden
         "seeds": keys,
         "rtol": settings.rtol,
         "atol": settings.atol,
+        "rtol is None": settings.refines,
         "max_steps": settings.max_steps,
         "history": settings.history_length is not None,
-        "state": None if state is None else state.iterate.point.vector,
+        "state": None if state is None else state.x,
     }
     parts = {
         "the objective": method.problem.objective,

@@ -49,11 +49,13 @@ class Iterate(NamedTuple):
     point: Lifted
     evaluation: Evaluation
     initial_value: Array
+    reference_value: Array
+    """The value from which rounding is measured: f(x₀), until a later point has been certified."""
     memory: Memory
 
     @property
     def scale(self) -> Array:
-        return value_scale(self.evaluation.value, self.initial_value)
+        return value_scale(self.evaluation.value, self.reference_value)
 
 
 def all_finite(tree: Any) -> Array:
@@ -71,7 +73,7 @@ def first_iterate(method: Method, point: Lifted, evaluation: Evaluation, key: Ar
         sections=method.sections._start(position, key),
         rule=method.rule._start(value.dtype),
     )
-    return Iterate(point, evaluation, value, memory)
+    return Iterate(point, evaluation, value, value, memory)
 
 
 def _observe(method: Method, iterate: Iterate, key: Array) -> Position:
@@ -114,4 +116,4 @@ def advance(method: Method, iterate: Iterate, track_value: bool) -> tuple[Iterat
     )
     section_memory = method.sections._record(section_memory, position, move)
     memory = Memory(memory.num_steps + finite, memory.key_data, momentum, section_memory, rule_memory)
-    return Iterate(point, evaluation, iterate.initial_value, memory), move, finite
+    return iterate._replace(point=point, evaluation=evaluation, memory=memory), move, finite

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from .iteration import Iterate
@@ -32,6 +33,40 @@ class State(eqx.Module):
     start: Array
     fingerprint: Array
 
+    @property
+    def x(self) -> Array:
+        return self.iterate.point.vector
+
+
+class MigratedState(eqx.Module):
+    """What carries over from the `State` of an earlier release. The sections' memory is built afresh."""
+
+    x: Array
+    start: Array
+    fingerprint: Array
+    initial_value: Array
+    num_steps: Array
+    key_data: Array
+    momentum: Array | None
+    rule_memory: Any
+
+    @classmethod
+    def of(cls, state: State) -> "MigratedState":
+        iterate, memory = state.iterate, state.iterate.memory
+        carried = memory.num_steps, memory.key_data, memory.momentum, memory.rule
+        return cls(state.x, state.start, state.fingerprint, iterate.initial_value, *carried)
+
+    def restored(self, first: Iterate) -> State:
+        """The whole state, given the `first` iterate of a run that starts at `x`."""
+        memory = first.memory._replace(
+            num_steps=self.num_steps, key_data=self.key_data, momentum=self.momentum, rule=self.rule_memory
+        )
+        iterate = first._replace(
+            initial_value=self.initial_value, reference_value=self.initial_value, memory=memory
+        )
+        monitor = Monitor.starting_at(first.evaluation.value, self.num_steps)
+        return State(iterate, monitor, self.start, self.fingerprint)
+
 
 class Solution(eqx.Module):
     """The result of `minimize`. From `sweep` or `vmap`, every field has a leading axis of lanes.
@@ -58,3 +93,8 @@ class Solution(eqx.Module):
     multiplier: Array
     history: History | None
     state: State = eqx.field(repr=False)
+
+    @property
+    def nonconvex(self) -> Array:
+        """Whether the run met negative curvature. Then `gap` shows stationarity, and bounds nothing."""
+        return jnp.asarray(self.status._nonconvex)

@@ -1,5 +1,6 @@
 """Why a run stopped."""
 
+import collections
 from typing import Any, ClassVar
 
 import jax
@@ -7,37 +8,33 @@ import numpy as np
 from jax import Array
 
 from ..linalg import checks
+from ..linalg.causes import Cause
 from ..sets.smooth_set import INVALID_SET_MESSAGE
 
 # A status's code is its position here. Checkpoints store codes, so new entries go at the end.
+# These sentences are shown where no cause is known.
 _MESSAGES = {
     "SUCCESS": "The certified gap is within the tolerance.",
     "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or pass state.",
-    "PRECISION_LIMIT": (
-        "Rounding hides any further progress, and the gap is still above the tolerance. "
-        "Loosen rtol, set atol, or solve in float64, which needs jax_enable_x64."
-    ),
-    "STALLED": (
-        "The steps stopped making progress while the gap was still large. Check that the objective is smooth "
-        "and convex and that the set has no corners; try Guided() sections or float64; set atol if f(x0) is "
-        "already optimal and near zero."
-    ),
-    "UNCERTIFIED": (
-        "No bound on the gap could be had. Check that the set is bounded, its metric positive definite and "
-        "any lmo of your own exact, or solve in float64."
-    ),
-    "NONFINITE": (
-        "The objective, its gradient or a step became NaN or infinite; x is the last good iterate. "
-        "Check the data, that the objective is smooth on the whole set, and that the set is bounded."
-    ),
+    "PRECISION_LIMIT": "Rounding hides any further progress, and the gap is still above the tolerance.",
+    "STALLED": "The steps stopped making progress while the gap was still large.",
+    "UNCERTIFIED": "No bound on the gap could be had.",
+    "NONFINITE": "The objective, its gradient or a step became NaN or infinite; x is the last good iterate.",
     "INFEASIBLE_START": "x0 is outside the set or not finite. Start from constraint.pull_inside(x0).",
     "INVALID_SET": INVALID_SET_MESSAGE,
-    "INVALID_SETTING": (
-        "A setting is out of range: rtol, atol, max_steps, l2 and ridge must not be negative, a step rule's "
-        "constants must be in their ranges, indices inside the variable, and a Quadratic's hessian symmetric."
-    ),
+    "INVALID_SETTING": "A setting is out of range.",
     "STATE_MISMATCH": "The state comes from another problem. To warm-start, pass x0=solution.x instead.",
 }
+_STATIONARY = "x is stationary to within the tolerance."
+_NOT_CONVEX = "The objective is not convex, so the gap shows stationarity and bounds nothing."
+
+
+def _sentence(code: int, cause: int, nonconvex: bool) -> str:
+    # A checkpoint from a later release may hold a cause that this one does not know.
+    message = list(Cause)[cause].message if 0 < cause < len(Cause) else list(_MESSAGES.values())[code]
+    if nonconvex:
+        return f"{_STATIONARY if code == Status.SUCCESS.code else message} {_NOT_CONVEX}"
+    return message
 
 
 @jax.tree_util.register_pytree_node_class
@@ -59,15 +56,19 @@ class Status:
     INVALID_SETTING: ClassVar["Status"]
     STATE_MISMATCH: ClassVar["Status"]
 
-    def __init__(self, code: Any) -> None:
+    def __init__(self, code: Any, cause: Any = None, nonconvex: Any = None) -> None:
         self.code = code
+        self._cause = np.zeros(np.shape(code), np.int32) if cause is None else cause
+        self._nonconvex = np.zeros(np.shape(code), bool) if nonconvex is None else nonconvex
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
-        return (self.code,), None
+    def tree_flatten(self) -> tuple[tuple[Any, Any, Any], None]:
+        return (self.code, self._cause, self._nonconvex), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "Status":
-        return cls(*leaves)
+    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any, Any]) -> "Status":
+        status = object.__new__(cls)
+        status.code, status._cause, status._nonconvex = leaves
+        return status
 
     def __eq__(self, other: object) -> Array:  # type: ignore[override]
         if isinstance(other, str):
@@ -85,10 +86,10 @@ class Status:
         return hash(int(self.code))
 
     def __getitem__(self, lane: Any) -> "Status":
-        return Status(self.code[lane])
+        return jax.tree.map(lambda leaf: leaf[lane], self)
 
     def __iter__(self) -> Any:
-        return (Status(code) for code in self.code)
+        return (self[lane] for lane in range(len(self.code)))
 
     @property
     def name(self) -> Any:
@@ -104,13 +105,14 @@ class Status:
         return f"Status({self.code if self._known_codes() is None else self.name})"
 
     def __str__(self) -> str:
-        codes, messages = self._known_codes(), list(_MESSAGES.values())
+        codes = self._known_codes()
         if codes is None:
             return repr(self)
+        lanes = zip(*(np.ravel(leaf).tolist() for leaf in jax.tree.leaves(self)), strict=True)
+        sentences = collections.Counter(_sentence(*lane) for lane in sorted(lanes))
         if codes.ndim == 0:
-            return messages[codes]
-        found = zip(*np.unique(codes, return_counts=True), strict=True)
-        return "\n".join(f"{count} of {codes.size} lanes: {messages[code]}" for code, count in found)
+            return next(iter(sentences))
+        return "\n".join(f"{count} of {codes.size} lanes: {text}" for text, count in sentences.items())
 
 
 for _code, _name in enumerate(_MESSAGES):
@@ -128,4 +130,4 @@ def blames_input(status: Status) -> bool:
 
 def raise_on_bad_input(status: Status) -> None:
     if blames_input(status):
-        raise ValueError(str(Status(np.ravel(status.code)[0])))
+        raise ValueError(str(jax.tree.map(lambda leaf: np.ravel(leaf)[0], status)))

@@ -11,6 +11,7 @@ REFRESH_PERIOD = 50
 """The most steps between two recomputations of the iterate's images."""
 
 _PATIENCE = 25
+_FEWEST_STEPS_TO_REVIEW = 4
 
 
 class Monitor(NamedTuple):
@@ -29,11 +30,19 @@ class Monitor(NamedTuple):
     marked_value: Array
     marked_gap: Array
     last_progress: Array
+    last_blocked: Array
+    """The last step that points where f is not finite cut short, or −1."""
+    next_review: Array
+    """Once a point is certified, the step at which the gain since then is reviewed. Before that, −1."""
+    concave: Array
+    """Whether f has been shown not to be convex."""
 
     @classmethod
-    def starting_at(cls, value: Array) -> "Monitor":
-        zero, unknown = jnp.int32(0), jnp.full_like(value, jnp.inf)
-        return cls(unknown, zero, zero, jnp.ones_like(value), value, unknown, zero)
+    def starting_at(cls, value: Array, step: Array) -> "Monitor":
+        never, unknown = jnp.int32(-1), jnp.full_like(value, jnp.inf)
+        return cls(
+            unknown, step, step, jnp.ones_like(value), value, unknown, step, never, never, jnp.bool(False)
+        )
 
     def after_step(self, step: Array, value: Array, scale: Array, estimated_gap: Array) -> "Monitor":
         """Progress is a fall in value beyond rounding, a new low of the gap, or a clear rise in value."""
@@ -50,7 +59,20 @@ class Monitor(NamedTuple):
     def wants_certificate(self, step: Array, tolerance: Array) -> Array:
         waited = step > self.last_certificate + self.last_certificate // 8
         promising = (self.estimated_gap <= self.trigger * tolerance) | (step >= 2 * self.last_certificate)
-        return waited & promising & (self.estimated_gap <= tolerance)
+        return waited & ((promising & (self.estimated_gap <= tolerance)) | self.is_review_due(step))
+
+    @property
+    def is_refining(self) -> Array:
+        """Whether the run goes on beyond a certified point."""
+        return self.next_review >= 0
+
+    def is_review_due(self, step: Array) -> Array:
+        return self.is_refining & (step >= self.next_review)
+
+    def refining_from(self, step: Array, coverage: float) -> "Monitor":
+        """The next review waits long enough to see past a plateau."""
+        wait = min(round(_FEWEST_STEPS_TO_REVIEW / coverage), 2**30) + step // 4
+        return self._replace(next_review=step + wait, trigger=jnp.ones_like(self.trigger))
 
     def wants_refresh(self, step: Array, is_stochastic: bool) -> Array:
         """A refresh reads all the data, so beside mini-batch steps it has to become rarer."""

@@ -21,7 +21,7 @@ from .assembly import assemble
 from .iteration import Method
 from .loop import Settings, solve
 from .memory import require_room
-from .solution import Solution, State
+from .solution import MigratedState, Solution, State
 
 _MOST_STEPS = 2**31 - 1
 
@@ -38,6 +38,7 @@ class Task(eqx.Module):
 def _settings(
     rtol: Any, atol: Any, max_steps: Any, history: bool, progress: bool, dtype: np.dtype
 ) -> Settings:
+    refines = jnp.asarray(rtol is None)
     if rtol is None:
         rtol = 1e-6 if dtype == np.float64 else 1e-4
     if (
@@ -53,7 +54,7 @@ def _settings(
         max_steps = min(length, _MOST_STEPS)
     rtol, atol = cast((checks.non_negative(rtol, "rtol"), checks.non_negative(atol, "atol")), dtype)
     return Settings(
-        rtol, atol, jnp.asarray(max_steps, jnp.int32), length if history else None, bool(progress)
+        rtol, atol, refines, jnp.asarray(max_steps, jnp.int32), length if history else None, bool(progress)
     )
 
 
@@ -82,7 +83,7 @@ def require_state(state: Any, task: Task, lanes: tuple[int, ...] = ()) -> None:
     """Raise unless `state` is None or has the form of `task`'s variable, once for each lane."""
     if state is None:
         return
-    if not isinstance(state, State):
+    if not isinstance(state, State | MigratedState):
         raise TypeError(f"state must be the state of a Solution, not {type(state).__name__}")
     shape, dtype = (*lanes, *task.x0.shape), task.x0.dtype
     if (state.start.shape, state.start.dtype) != (shape, dtype):

@@ -17,6 +17,8 @@ class Rule(eqx.Module):
 
     _evaluates_objective: ClassVar[bool] = True
     """Whether it needs more of the objective than the gradient at the iterate."""
+    _searches: ClassVar[bool] = False
+    """Whether it tries step sizes until one makes progress."""
 
     def _start(self, dtype: Any) -> Any:
         return ()

@@ -7,26 +7,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.arrays import divide, select
+from ..linalg.lanes import when
 from ..sections.section import Move, Section
 from .base import Rule, quadratic_size
 from .searches import LineSearch, exact_tolerance, line_search
 from .segment import Segment
 
+# A search towards the model's minimum stops at this share of the first slope: the next step does the rest.
 _SLOPE_TOLERANCE = 0.25
+# A step that gains less than this share of what the model promised shows that the model is wrong.
+_LEAST_SHARE_OF_PROMISE = 0.1
+
+# The points towards which a step searches, in the order in which they are tried.
+_MODEL_MINIMUM, _SECTION_VERTEX, _RANDOM_VERTEX, _NO_MORE = range(4)
 
 
 class _Attempt(NamedTuple):
+    """The best move so far, and the target to try next."""
+
     move: Move
     decrease: Array
-    attempts: Array
+    target: Array
 
 
 class Corrective(Rule):
     """Minimise the objective's second-order model over the section, then search towards that point.
 
     It needs no constants, never raises the objective beyond rounding, and gains at least as much
-    as the paper's short step on the section's random rows. With `Full` it is `LineSearch`.
+    as the paper's short step on the section's random rows. Where the model misleads, as it can without
+    convexity, the section's Frank-Wolfe segment is searched too. With `Full` it is `LineSearch`.
     """
+
+    _searches = True
 
     def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:
         model = section.second_order()
@@ -34,46 +46,58 @@ class Corrective(Rule):
             return LineSearch()._move(section, memory)
         position, hessian, random_part = model.position, model.hessian, model.random_part
         assert hessian is not None
-        slopes = model.slopes(position.evaluation.partials)
-        corrective = model.feasible.minimize(slopes, hessian)
+        slopes, feasible = model.slopes(position.evaluation.partials), model.feasible
 
         if random_part is None:
-            frank_wolfe = model.feasible.vertex(slopes)
+            frank_wolfe = feasible.vertex(slopes)
         elif len(random_part) == 0:
             frank_wolfe = jnp.zeros_like(slopes)
         else:
-            frank_wolfe = model.feasible.within(random_part).vertex(random_part @ slopes) @ random_part
+            frank_wolfe = feasible.within(random_part).vertex(random_part @ slopes) @ random_part
         # The model's curvature is the Hessian's somewhere in the set, so no valid L is below it,
         # and by convexity the short step gains at most this.
         random_gap = jnp.maximum(-slopes @ frank_wolfe, 0)
         short_step_bound = random_gap * quadratic_size(random_gap, frank_wolfe @ hessian @ frank_wolfe)
 
         def attempt(state: _Attempt) -> _Attempt:
-            first = state.attempts == 0
-            step = jnp.where(first, corrective, frank_wolfe)
+            first = state.target == _MODEL_MINIMUM
+            step = when(
+                state.target != _RANDOM_VERTEX,
+                lambda _: feasible.minimize(slopes, jnp.where(first, hessian, 0)),
+                frank_wolfe,
+            )
             segment = Segment(position, model.direction(step))
             probe = line_search(
                 segment,
                 jnp.where(first, jnp.asarray(_SLOPE_TOLERANCE, slopes.dtype), exact_tolerance(slopes)),
             )
-            decrease = segment._decrease(probe)
-            surprise = jnp.abs(probe.slope + segment.gap - probe.size * (step @ hessian @ step))
-            measurable = segment.gap > position.value_rounding
-            error = jnp.where(
-                first, jnp.where(measurable, divide(surprise, segment.gap), 0), state.move.model_error
+            decrease, curvature = segment._decrease(probe), step @ hessian @ step
+            promise = segment.gap - curvature / 2
+            # Slopes resolve a decrease far below the rounding of the values.
+            resolution = exact_tolerance(slopes) * position.value_rounding
+            misled = first & (promise > resolution) & ~(decrease >= _LEAST_SHARE_OF_PROMISE * promise)
+            misled |= first & ~(segment.gap >= -resolution) & ~(decrease > 0)
+            surprise = jnp.abs(probe.slope + segment.gap - probe.size * curvature)
+            error = jnp.where(jnp.abs(segment.gap) > resolution, divide(surprise, jnp.abs(segment.gap)), 0)
+            error = jnp.where(misled | probe.blocked, jnp.inf, error)
+
+            tried = segment._move(probe)
+            is_best = first | ~(decrease <= state.decrease)
+            move, decrease = select(is_best, (tried, decrease), (state.move, state.decrease))
+            move = move._replace(
+                section_gap=jnp.maximum(move.section_gap, random_gap),
+                model_error=jnp.where(first, error, state.move.model_error),
+                blocked=tried.blocked | state.move.blocked,
+                concave=tried.concave | state.move.concave,
             )
-            move = select(first | ~(decrease <= state.decrease), segment._move(probe), state.move)
-            move = move._replace(section_gap=jnp.maximum(move.section_gap, random_gap), model_error=error)
-            return _Attempt(move, decrease, state.attempts + 1)
+            owes_random = (state.target != _RANDOM_VERTEX) & (decrease < short_step_bound)
+            target = jnp.where(misled, _SECTION_VERTEX, jnp.where(owes_random, _RANDOM_VERTEX, _NO_MORE))
+            return _Attempt(move, decrease, target.astype(jnp.int32))
 
-        def unfinished(state: _Attempt) -> Array:
-            return (state.attempts == 0) | ((state.attempts == 1) & (state.decrease < short_step_bound))
-
-        zero = jnp.zeros_like(random_gap)
-        start = _Attempt(
-            Move(position.point, position.evaluation, zero, zero, zero, zero, zero), zero, jnp.int32(0)
-        )
-        move = jax.lax.while_loop(unfinished, attempt, start).move
+        zero, no = jnp.zeros_like(random_gap), jnp.bool(False)
+        stay = Move(position.point, position.evaluation, zero, zero, zero, zero, zero, no, no)
+        start = _Attempt(stay, zero, jnp.int32(_MODEL_MINIMUM))
+        move = jax.lax.while_loop(lambda state: state.target != _NO_MORE, attempt, start).move
         return move._replace(
-            estimated_gap=jnp.maximum(model.feasible.estimate_gap(slopes), move.section_gap)
+            estimated_gap=jnp.maximum(feasible.estimate_gap(slopes), move.section_gap)
         ), memory

@@ -38,23 +38,25 @@ def exact_tolerance(like: Array) -> float:
 def line_search(segment: Segment, tolerance: Array | float) -> Probe:
     """A step in [0, 1] that does not raise f, at which the slope is at most `tolerance` of the first.
 
-    An infinite value is stepped back from. A NaN is returned, so that the run can report it.
+    It backs away from a point where f or its slope is NaN or +∞. A value of −∞ is returned, so that
+    the run can report it.
     """
     gap, rounding = segment.gap, segment._position.value_rounding
     clearly_higher = segment.value + rounding / eps(gap) ** 0.5
 
     def iterate(state: _Bracket) -> _Bracket:
         probe = segment._probe(state.trial)
-        size, value, slope = probe.size, probe.evaluation.value, probe.slope
+        size, value = probe.size, probe.evaluation.value
+        unbounded, undefined = value == -jnp.inf, ~jnp.isfinite(value + probe.slope)
+        value, slope = jnp.where(undefined, jnp.inf, value), jnp.where(undefined, jnp.inf, probe.slope)
         # For a convex f a falling slope proves a decrease, and a rising one bounds the increase.
         falling = (slope <= 0) & (value <= clearly_higher)
         no_higher = (
             falling | (value <= segment.value) | ((size * slope <= rounding) & (value <= clearly_higher))
         )
         found = no_higher & ((jnp.abs(slope) <= tolerance * gap) | (falling & (size == 1)))
-        broken = jnp.isnan(value) | (value == -jnp.inf)
         # With no slope to follow, only negative curvature can help, and the value must show it.
-        take = jnp.where(gap > 0, found | falling, value < segment.value - rounding) | broken
+        take = jnp.where(gap > 0, found | falling, value < segment.value - rounding) | unbounded
 
         low, low_slope = select(falling, (size, slope), (state.low, state.low_slope))
         high, high_slope = select(falling, (state.high, state.high_slope), (size, slope))
@@ -66,7 +68,7 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
         trial = jnp.where((low < secant) & (secant < high) & ~one_sided, secant, middle)
         done = (
             found
-            | broken
+            | unbounded
             | ~(gap > 0)
             | (high - low <= tolerance * high)
             | (high * gap <= eps(gap) * rounding * eps(gap))
@@ -85,11 +87,14 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
 
     one, no = jnp.ones_like(gap), jnp.bool(False)
     start = _Bracket(segment._start(), one, 0 * one, -gap, one, gap, no, jnp.int32(0), no)
-    return jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), iterate, start).best
+    end = jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), iterate, start)
+    return end.best._replace(blocked=jnp.isinf(end.high_slope) & (end.best.slope < -tolerance * gap))
 
 
 class LineSearch(Rule):
     """The exact minimum of f along the segment. The default for sections that are not `Guided`."""
+
+    _searches = True
 
     def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:
         segment = frank_wolfe_segment(section)
@@ -98,6 +103,8 @@ class LineSearch(Rule):
 
 class Backtracking(Rule):
     """The short step with an estimate of L that shrinks at each step and grows until f falls enough."""
+
+    _searches = True
 
     def _start(self, dtype: Any) -> Array:
         return jnp.zeros((), dtype)
@@ -111,10 +118,12 @@ class Backtracking(Rule):
             size = quadratic_size(gap, curvature)
             probe = segment._probe(size)
             enough = segment._decrease(probe) >= size * (gap - size * curvature / 2)
-            accepted = enough | jnp.isnan(probe.evaluation.value)
-            seen = divide(probe.slope + gap, size)
-            larger = jnp.clip(jnp.where(jnp.isnan(seen), jnp.inf, seen), 2 * curvature, 1e3 * curvature)
-            return select(accepted, probe, best), jnp.where(accepted, curvature, larger), accepted, trials + 1
+            undefined = ~jnp.isfinite(probe.evaluation.value + probe.slope)
+            accepted = (enough & ~undefined) | (probe.evaluation.value == -jnp.inf)
+            seen = jnp.where(undefined, 4 * curvature, divide(probe.slope + gap, size))
+            larger = jnp.clip(seen, 2 * curvature, 1e3 * curvature)
+            best = select(accepted, probe, best)._replace(blocked=best.blocked | undefined)
+            return best, jnp.where(accepted, curvature, larger), accepted, trials + 1
 
         start = (segment._start(), jnp.maximum(0.9 * memory * squared_length, gap), ~(gap > 0), jnp.int32(0))
         probe, curvature, accepted, trials = jax.lax.while_loop(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..linalg.arrays import eps, plain_norm
 from ..linalg.lifted import Lifted
 from ..objectives.model import Evaluation
 from ..sections.problem import Position
@@ -17,6 +18,8 @@ class Probe(NamedTuple):
     size: Array
     evaluation: Evaluation
     slope: Array
+    blocked: Array
+    """Whether a search ended here only because f is not finite further on."""
 
 
 class Segment:
@@ -47,11 +50,12 @@ class Segment:
         return self._objective.curvature(self._position.point, row, row)[0, 0]
 
     def _start(self) -> Probe:
-        return Probe(jnp.zeros_like(self.gap), self._position.evaluation, -self.gap)
+        return Probe(jnp.zeros_like(self.gap), self._position.evaluation, -self.gap, jnp.bool(False))
 
     def _probe(self, size: Array) -> Probe:
         evaluation = self._objective.evaluate(self._position.point.moved(size, self._direction))
-        return Probe(size, evaluation, self._objective.slopes(self._direction, evaluation.partials))
+        slope = self._objective.slopes(self._direction, evaluation.partials)
+        return Probe(size, evaluation, slope, jnp.bool(False))
 
     def _decrease(self, probe: Probe) -> Array:
         """f(x) − f at the probe. Near rounding level the slopes measure it, and the values do not."""
@@ -66,4 +70,26 @@ class Segment:
     def _move(self, probe: Probe) -> Move:
         gap = jnp.maximum(self.gap, 0)
         point = self._position.point.moved(probe.size, self._direction)
-        return Move(point, probe.evaluation, probe.size, probe.slope, gap, gap, jnp.zeros_like(gap))
+        return Move(
+            point=point,
+            evaluation=probe.evaluation,
+            size=probe.size,
+            slope=probe.slope,
+            section_gap=gap,
+            estimated_gap=gap,
+            model_error=jnp.zeros_like(gap),
+            blocked=probe.blocked,
+            concave=self._is_concave(probe),
+        )
+
+    def _is_concave(self, probe: Probe) -> Array:
+        """Whether both the value and the slope at the probe are clearly lower than convexity allows."""
+        if self._objective.is_convex:
+            return jnp.bool(False)
+        clearly = eps(self.gap) ** 0.5
+        margin = clearly * self._position.scale
+        below_tangent = probe.evaluation.value < self.value - probe.size * self.gap - margin
+        steeper = probe.size * (probe.slope + self.gap) < -margin
+        # Over a step as short as the rounding of x, values and slopes are both noise.
+        is_long = probe.size * plain_norm(self.direction) > clearly * plain_norm(self._position.point.vector)
+        return below_tangent & steeper & is_long
