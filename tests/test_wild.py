@@ -15,7 +15,7 @@ from wild.run import describe, shares, tally
 
 pytestmark = pytest.mark.skipif(WIDE_EPS > 1e-18, reason="the referee needs a long double wider than float64")
 
-QUICK = {("ball-least-squares", "float32"): 100, ("dense-logistic", "float64"): 40}
+QUICK = {("diagonal", "float32"): 150, ("dense", "float64"): 150}
 # The share of solvable problems that must succeed. Frank-Wolfe steps without a model converge slowly.
 FLOOR = 0.9
 FLOORS = {"dense-haar": 0.5, "sublevel-full": 0.5, "user": 0.5}
