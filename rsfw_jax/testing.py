@@ -8,6 +8,7 @@ import numpy as np
 
 from .linalg.layout import flatten
 from .sets.base import ConvexSet, require_set
+from .sets.smooth_set import SmoothSet
 
 __all__ = ["check_set"]
 
@@ -42,9 +43,16 @@ def check_set(
         compiled = jax.jit(jax.vmap(lambda *inputs: method(*inputs)))
         return lambda *inputs: np.asarray(compiled(*(jnp.asarray(array, dtype) for array in inputs)))
 
-    contains, lmo, section_lmo, pull_inside = map(
-        batched, (constraint.contains, constraint.lmo, constraint.section_lmo, constraint.pull_inside)
-    )
+    # A built-in set takes the variable in its structure, as its functions may need; a user's takes it flat.
+    shaped = layout.unflatten if isinstance(constraint, SmoothSet) else lambda vector: vector
+
+    def flat(point: Any) -> Any:
+        return flatten(point, "the set's answer")[0]
+
+    contains = batched(lambda x: constraint.contains(shaped(x)))
+    lmo = batched(lambda g: flat(constraint.lmo(shaped(g))))
+    section_lmo = batched(lambda x, g, rows: flat(constraint.section_lmo(shaped(x), shaped(g), rows)))
+    pull_inside = batched(lambda x: flat(constraint.pull_inside(shaped(x))))
     generator = np.random.default_rng(seed)
     gradients, others = generator.normal(size=(2, _TRIALS, size))
     gradients[0, : size // 2] = 0

@@ -178,7 +178,7 @@ def solve(fun=LEAST_SQUARES, x0=(0.0,) * N, constraint=None, **options):
         (lambda: rsfw.LabeledSquaredLoss([0, 1], [1.0]), ValueError, "one value for each"),
         (lambda: solve(fun=bowl, args=list(ARGS)), TypeError, "args must be a tuple"),
         (lambda: solve(x0=np.zeros(N, np.float16)), TypeError, "float32 or float64"),
-        (lambda: solve(x0=np.zeros(N, complex)), TypeError, "must be real"),
+        (lambda: solve(x0=np.zeros(N, complex)), TypeError, "needs a real variable"),
         (lambda: solve(x0=()), ValueError, "no entries"),
         (lambda: solve(sections=rsfw.Haar), TypeError, "sections must be"),
         (lambda: solve(step=rsfw.LineSearch), TypeError, "step must be"),
@@ -209,7 +209,7 @@ def test_import_changes_no_setting_and_loads_no_plotting_or_data_library():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-@pytest.mark.parametrize("module", ["minimize", "optimizer"])
+@pytest.mark.parametrize("module", ["minimize", "optimizer", "sweep"])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"rsfw_jax.solver.{module}"))
     assert attempted > 0

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from rsfw_jax.linalg import checks
+from rsfw_jax.linalg.containers import dense
 
 
 class RandomFourierFeatures(eqx.Module):
@@ -39,7 +40,7 @@ class RandomFourierFeatures(eqx.Module):
 
     def __call__(self, inputs: ArrayLike) -> jax.Array:
         """Map rows of shape (..., num_inputs) to rows of shape (..., num_features)."""
-        rows = jnp.asarray(inputs, self.frequencies.dtype)
+        rows = jnp.asarray(dense(inputs, "inputs"), self.frequencies.dtype)
         num_inputs = self.frequencies.shape[0]
         if rows.shape[-1:] != (num_inputs,):
             raise ValueError(f"inputs must be rows of {num_inputs} numbers, got shape {rows.shape}.")

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from rsfw_jax.experiments import extras
 from rsfw_jax.linalg import checks
+from rsfw_jax.linalg.containers import dense
 
 
 def knn_laplacian(inputs: ArrayLike, num_neighbors: int) -> scipy.sparse.csr_array:
@@ -17,7 +18,7 @@ def knn_laplacian(inputs: ArrayLike, num_neighbors: int) -> scipy.sparse.csr_arr
     extras.require("sklearn", "The neighbour graph")
     from sklearn.neighbors import NearestNeighbors
 
-    points = np.asarray(inputs, dtype=np.float64)
+    points = np.asarray(dense(inputs, "inputs"), dtype=np.float64)
     checks.count(num_neighbors, "num_neighbors")
     if points.ndim != 2:
         raise ValueError(f"inputs must be a matrix with one point a row, got shape {points.shape}.")

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Params = ParamSpec("Params")
@@ -66,7 +67,15 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
-    """`tree` with its floating arrays in `dtype`. Those already in it are not copied."""
-    return jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) and leaf.dtype != dtype else leaf, tree
-    )
+    """`tree` with its floating arrays in `dtype`. Those already in it are not copied.
+
+    Complex arrays stay complex, in the same precision.
+    """
+
+    def cast_leaf(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        wanted = np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
+        return leaf if leaf.dtype == wanted else leaf.astype(wanted)
+
+    return jax.tree.map(cast_leaf, tree)

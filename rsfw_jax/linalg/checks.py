@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .containers import dense, is_sparse, tables_as_arrays
+
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None if it is traced or spread over several hosts."""
@@ -25,8 +27,18 @@ def strongly_typed(array: Array) -> Array:
     return jax.lax.convert_element_type(array, array.dtype) if array.weak_type else array
 
 
+def host_integers_as_floats(value: Any) -> Any:
+    """Without x64, JAX would wrap large integers, such as times, into 32 bits before any cast."""
+    return (
+        value.astype(float)
+        if isinstance(value, np.ndarray) and value.dtype in (np.int64, np.uint64)
+        else value
+    )
+
+
 def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
     """`value` as a floating array with `ndim` axes. Host data stays concrete inside `jit`."""
+    value = host_integers_as_floats(dense(value, name))
     try:
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value)
@@ -74,6 +86,12 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {type(value).__name__}")
+    return bool(value)
+
+
 def function(value: Any, name: str) -> Callable[..., Any]:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}")
@@ -114,7 +132,13 @@ def arguments(args: Any) -> tuple[Any, ...]:
     """Leaves other than arrays are compiled in and compared by value, so they must have one."""
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
+    args = tuple(tables_as_arrays(argument, f"args[{index}]") for index, argument in enumerate(args))
     for leaf in jax.tree.leaves(args):
+        if is_sparse(leaf):
+            raise TypeError(
+                f"args holds a sparse {type(leaf).__name__} of SciPy, whose contents JAX cannot see. "
+                "Convert it with jax.experimental.sparse.BCOO.from_scipy_sparse, or with .toarray()."
+            )
         is_opaque = type(leaf).__hash__ in (None, object.__hash__) and not callable(leaf)
         if is_opaque and not eqx.is_array(leaf):
             raise TypeError(

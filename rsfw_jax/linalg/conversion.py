@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from . import checks
+from .containers import from_table, is_sparse
 from .operators import Dense, Diagonal, MatrixFree, Operator
 from .sparse import Sparse
 
@@ -21,10 +22,16 @@ def as_operator(matrix: Any, name: str) -> Operator:
         return matrix
     if scipy.sparse.issparse(matrix):
         return Sparse(matrix, name)
+    if is_sparse(matrix):
+        raise TypeError(
+            f"{name} is a sparse {type(matrix).__name__} of JAX; "
+            "give a SciPy sparse matrix, the function lambda v: M @ v, or M.todense()"
+        )
     if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
         raise TypeError(
             f"{name} is a SciPy LinearOperator, which JAX cannot trace; give a JAX function v -> Mv"
         )
+    matrix = from_table(matrix, name)  # First, since a table's labels are attributes: one may be "mv".
     if hasattr(matrix, "mv"):
         return MatrixFree(jax.tree_util.Partial(_matrix_vector_product, matrix))
     if callable(matrix):

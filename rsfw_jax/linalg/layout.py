@@ -9,29 +9,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .checks import strongly_typed
+from .checks import host_integers_as_floats, strongly_typed
+from .containers import dense, is_sparse
 
 
 def _is_number_list(node: Any) -> bool:
     """Whether `node` is a list of plain numbers, or of such lists: one array rather than a pytree."""
     if not isinstance(node, list) or not node:
         return False
-    return all(isinstance(item, int | float | np.number) or _is_number_list(item) for item in node)
+    return all(isinstance(item, int | float | complex | np.number) or _is_number_list(item) for item in node)
 
 
-def _as_floats(leaf: Any, name: str) -> Array:
+def _as_inexact(leaf: Any, name: str) -> Array:
+    leaf = host_integers_as_floats(dense(leaf, name))
     try:
         array = jnp.asarray(leaf)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold arrays of real numbers, but holds {leaf!r}") from error
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be real, but has dtype {array.dtype}")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def _is_complex(dtype: np.dtype) -> bool:
+    return dtype.kind == "c"
+
+
+def _pairs(real: Array, imaginary: Array) -> Array:
+    return jnp.stack([real, imaginary], axis=-1).ravel()
+
+
+def _joined(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
+
+
+class FlatVariable(jax.ShapeDtypeStruct):
+    """The shape and dtype of a flat vector, with the layout of the variable that it stands for."""
+
+    def __init__(self, layout: "Layout") -> None:
+        super().__init__((layout.size,), layout.dtype)
+        self.layout = layout
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure, shapes and dtypes of a variable, whose leaves lie in `ravel_pytree` order."""
+    """The structure, shapes and dtypes of a variable, whose leaves lie in `ravel_pytree` order.
+
+    A complex entry takes two places: its real part, then its imaginary part.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -40,38 +63,85 @@ class Layout:
     @property
     def dtype(self) -> np.dtype:
         """The working dtype: float64 only if every leaf can hold it."""
-        return np.dtype(np.float64 if all(dtype == np.float64 for dtype in self.dtypes) else np.float32)
+        is_double = all(dtype in (np.float64, np.complex128) for dtype in self.dtypes)
+        return np.dtype(np.float64 if is_double else np.float32)
+
+    @property
+    def _lengths(self) -> list[int]:
+        """The places that each leaf takes."""
+        leaves = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (2 if _is_complex(dtype) else 1) for shape, dtype in leaves]
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(self._lengths)
 
     @property
-    def flat(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.size,), self.dtype)
+    def is_complex(self) -> bool:
+        return any(map(_is_complex, self.dtypes))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the variable is its own flat vector."""
+        return jax.tree_util.treedef_is_leaf(self.structure) and self.shapes == ((self.size,),)
+
+    @property
+    def flat(self) -> FlatVariable:
+        return FlatVariable(self)
+
+    def describe_flat(self) -> str:
+        pairs = " (a real and an imaginary part for each complex entry)" if self.is_complex else ""
+        return f"{self.size} real entries{pairs}"
+
+    def require_real(self, user: str, way_out: str) -> None:
+        if self.is_complex:
+            raise TypeError(f"{user} needs a real variable, but this one is complex; {way_out}")
 
     def flatten(self, tree: Any, name: str) -> Array:
         """The flat form of another tree of this layout, such as a gradient."""
         vector, layout = flatten(tree, name)
-        if layout.size != self.size or (layout.shapes != self.shapes and layout.shapes != ((self.size,),)):
+        if layout.shapes != self.shapes and (layout.is_complex or layout.shapes != ((self.size,),)):
             raise ValueError(f"{name} has shapes {layout.shapes}, but the variable has {self.shapes}")
-        return vector.astype(self.dtype)
+        return self.embed(vector, layout, name).astype(self.dtype)
+
+    def embed(self, vector: Array, source: "Layout", name: str) -> Array:
+        """A flat `vector` of the layout `source`, with zeros for the imaginary parts that it lacks."""
+        if not source.is_complex and (not self.is_complex or source.shapes == ((self.size,),)):
+            return vector
+        if source.shapes != self.shapes:
+            raise ValueError(
+                f"{name} has shapes {source.shapes}, but the variable has {self.shapes}. "
+                "With complex numbers the two must agree leaf by leaf."
+            )
+        pieces = []
+        for piece, given, wanted in zip(source._pieces(vector), source.dtypes, self.dtypes, strict=True):
+            if _is_complex(given) and not _is_complex(wanted):
+                raise TypeError(f"{name} is complex where the variable is real; make the variable complex")
+            pieces.append(
+                piece if _is_complex(given) == _is_complex(wanted) else _pairs(piece, jnp.zeros_like(piece))
+            )
+        return _joined(pieces)
+
+    def _pieces(self, vector: Array) -> list[Array]:
+        ends = np.cumsum(self._lengths)
+        return jnp.split(vector, ends[:-1]) if len(ends) > 1 else [vector]
 
     def unflatten(self, vector: Array) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        pieces = jnp.split(vector, ends[:-1]) if len(ends) > 1 else [vector]
-        leaves = zip(pieces, self.shapes, self.dtypes, strict=True)
-        return jax.tree.unflatten(
-            self.structure, [piece.reshape(shape).astype(dtype) for piece, shape, dtype in leaves]
-        )
+        leaves = []
+        for piece, shape, dtype in zip(self._pieces(vector), self.shapes, self.dtypes, strict=True):
+            entries = (
+                jax.lax.complex(*jnp.unstack(piece.reshape(-1, 2), axis=1)) if _is_complex(dtype) else piece
+            )
+            leaves.append(entries.reshape(shape).astype(dtype))
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def flatten(tree: Any, name: str) -> tuple[Array, Layout]:
-    """`tree` as one floating vector, and the layout that restores it."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
-    arrays = [_as_floats(leaf, name) for leaf in leaves]
+    """`tree` as one real floating vector, and the layout that restores it."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: _is_number_list(node) or is_sparse(node))
+    arrays = [strongly_typed(_as_inexact(leaf, name)) for leaf in leaves]
     layout = Layout(structure, tuple(array.shape for array in arrays), tuple(array.dtype for array in arrays))
     if layout.size == 0:
         raise ValueError(f"{name} has no entries")
-    pieces = [strongly_typed(array).astype(layout.dtype).ravel() for array in arrays]
-    return (pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)), layout
+    reals = [_pairs(array.real, array.imag) if _is_complex(array.dtype) else array for array in arrays]
+    return _joined([array.astype(layout.dtype).ravel() for array in reals]), layout

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..linalg import checks
 from ..linalg.closures import scalar_like, trace
+from ..linalg.flat_functions import OnFlatVector
 from ..linalg.layout import Layout, flatten
 from ..linalg.placement import accepts_explicit_sharding
 from .model import FunctionModel, Model
@@ -44,16 +45,8 @@ class StructuredObjective(Objective):
     @abc.abstractmethod
     def _model(self, layout: Layout) -> Model: ...
 
-
-class OnFlatVector(eqx.Module):
-    """`function(x, *extra, *args)` as a function of the flattened x."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    layout: Layout = eqx.field(static=True)
-
-    def __call__(self, vector: Array, *extra: Any) -> Any:
-        return self.function(self.layout.unflatten(vector), *extra, *self.args)
+    def _require_real(self, layout: Layout) -> None:
+        layout.require_real(type(self).__name__, "write the objective as a plain function of it")
 
 
 def function_model(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> Model:

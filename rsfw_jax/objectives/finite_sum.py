@@ -12,9 +12,11 @@ from jax import Array
 from ..linalg import checks
 from ..linalg.arrays import cast
 from ..linalg.closures import scalar_like, trace
+from ..linalg.containers import dense, is_sparse
+from ..linalg.flat_functions import OnFlatVector
 from ..linalg.lanes import when
 from ..linalg.layout import Layout
-from .base import OnFlatVector, StructuredObjective
+from .base import StructuredObjective
 from .model import Model
 
 # Batches are summed in chunks of one shape, so a single program serves every batch size.
@@ -51,7 +53,7 @@ class FiniteSum(StructuredObjective):
 
     def __init__(self, loss: Callable[[Any, Any], Any], data: Any, batch: int | GrowingBatch) -> None:
         self.loss = checks.function(loss, "loss")
-        self.data = jax.tree.map(jnp.asarray, data)
+        self.data = jax.tree.map(lambda leaf: jnp.asarray(dense(leaf, "data")), data, is_leaf=is_sparse)
         self.batch = batch if isinstance(batch, GrowingBatch) else checks.count(batch, "batch")
         lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(self.data)}
         if len(lengths) != 1 or lengths & {(), (0,)}:

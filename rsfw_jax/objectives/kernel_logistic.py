@@ -45,6 +45,7 @@ class KernelLogistic(StructuredObjective):
     def predict(self, coefficients: Any, features: Any) -> Array:
         """The scores of new points, given their rows of `features`. The sign is the class."""
         vector, layout = flatten(coefficients, "coefficients")
+        self._require_real(layout)
         checks.same_size("the kernel", self.kernel.size, layout.size)
         new, old = cast((checks.real_array(features, "features", (1, 2)), self.kernel.features), layout.dtype)
         if new.shape[-1] != old.shape[1]:
@@ -54,5 +55,6 @@ class KernelLogistic(StructuredObjective):
         return times(new, times(vector, old)[:, None])[..., 0]
 
     def _model(self, layout: Layout) -> Model:
+        self._require_real(layout)
         checks.same_size("the kernel", self.kernel.size, layout.size)
         return KernelModel(*cast((self.kernel, self.loss, self.l2), layout.dtype))

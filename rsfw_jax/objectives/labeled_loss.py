@@ -9,6 +9,7 @@ from jax import Array
 
 from ..linalg import checks
 from ..linalg.arrays import cast
+from ..linalg.containers import dense
 from ..linalg.layout import Layout
 from ..linalg.lifted import Lifted
 from ..linalg.products import times_transpose
@@ -25,7 +26,7 @@ class LabeledSquaredLoss(StructuredObjective):
     labels: Array
 
     def __init__(self, indices: Any, labels: Any) -> None:
-        self.indices = jnp.asarray(indices)
+        self.indices = jnp.asarray(dense(indices, "indices"))
         if not jnp.issubdtype(self.indices.dtype, jnp.integer):
             raise TypeError(f"indices must be integers, but have dtype {self.indices.dtype}")
         if self.indices.ndim != 1 or self.indices.size == 0:
@@ -35,6 +36,7 @@ class LabeledSquaredLoss(StructuredObjective):
         self.labels = one_per_sample(labels, len(self.indices), "labels")
 
     def _model(self, layout: Layout) -> Model:
+        self._require_real(layout)
         known = checks.concrete(self.indices)
         if known is not None and not np.all((known >= 0) & (known < layout.size)):
             raise ValueError(

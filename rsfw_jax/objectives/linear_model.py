@@ -34,6 +34,7 @@ class LinearModel(StructuredObjective):
         self.l2 = checks.non_negative(l2, "l2")
 
     def _model(self, layout: Layout) -> Model:
+        self._require_real(layout)
         checks.same_size("a row of design", self.design.shape[1], layout.size)
         design, loss, l2 = cast((self.design, self.loss, self.l2), layout.dtype)
         if loss.largest_curvature is None:

@@ -27,6 +27,7 @@ class Quadratic(StructuredObjective):
         self.linear = checks.real_array(linear, "linear", 1)
 
     def _model(self, layout: Layout) -> Model:
+        self._require_real(layout)
         checks.same_size("linear", len(self.linear), layout.size)
         return QuadraticModel(self.hessian.conform(layout.flat, "hessian"), cast(self.linear, layout.dtype))
 

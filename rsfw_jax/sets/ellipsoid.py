@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,9 +12,10 @@ from ..linalg import checks
 from ..linalg.arrays import cast, divide, eps, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.conversion import as_operator
+from ..linalg.flat_functions import FlatMap
 from ..linalg.layout import Layout, flatten
 from ..linalg.lifted import Lifted
-from ..linalg.operators import Diagonal, Factor, Identity, Operator
+from ..linalg.operators import Diagonal, Factor, Identity, MatrixFree, Operator
 from ..linalg.products import inner, times_transpose
 from ..linalg.rows import Rows
 from .geometry import Gradient, Request
@@ -26,16 +28,21 @@ class Ellipsoid(SmoothSet):
 
     `metric` is symmetric positive definite: a diagonal (1-D), a matrix, a SciPy sparse matrix, a
     `FeatureKernel`, an operator with a method `mv` (as in lineax), or a function `v -> Mv`.
+    It acts on the flattened variable. With `flat=False` a function or an operator gets v in the
+    variable's own structure, and returns that structure.
     """
 
     metric: Operator
     radius: Array
     center: Array | None
+    flat: bool = eqx.field(static=True)
+    _center_layout: Layout | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, metric: Any, radius: Any = 1.0, center: Any = None) -> None:
+    def __init__(self, metric: Any, radius: Any = 1.0, center: Any = None, *, flat: bool = True) -> None:
         self.metric = as_operator(metric, "metric")
         self.radius = checks.positive(radius, "radius")
-        self.center = None if center is None else flatten(center, "center")[0]
+        self.center, self._center_layout = (None, None) if center is None else flatten(center, "center")
+        self.flat = checks.flag(flat, "flat")
         diagonal = checks.concrete(self.metric.entries) if isinstance(self.metric, Diagonal) else None
         if diagonal is not None and not np.all((diagonal > 0) & np.isfinite(diagonal)):
             raise ValueError(
@@ -44,10 +51,20 @@ class Ellipsoid(SmoothSet):
             )
 
     def _geometry(self, layout: Layout) -> "EllipsoidGeometry":
-        if self.center is not None:
-            checks.same_size("center", len(self.center), layout.size)
-        radius, center = cast((self.radius, self.center), layout.dtype)
-        return EllipsoidGeometry(radius, self.metric.conform(layout.flat, "metric"), center)
+        metric, center = self.metric, self.center
+        if center is not None:
+            if self._center_layout is not None:
+                center = layout.embed(center, self._center_layout, "center")
+            checks.same_size("center", len(center), layout.size)
+        if layout.is_complex and metric.size not in (None, layout.size):
+            raise ValueError(
+                f"metric has size {metric.size}, but acts on {layout.describe_flat()}. "
+                "Give a Hermitian H as the function lambda z: H @ z, with flat=False."
+            )
+        if isinstance(metric, MatrixFree) and not self.flat:
+            metric = MatrixFree(FlatMap(metric.action, (), layout, "metric"))
+        radius, center = cast((self.radius, center), layout.dtype)
+        return EllipsoidGeometry(radius, metric.conform(layout.flat, "metric"), center)
 
 
 class Ball(Ellipsoid):

@@ -70,6 +70,7 @@ class GraphEnergy(SmoothSet):
         self.level = checks.positive(level, "level")
 
     def _geometry(self, layout: Layout) -> "GraphGeometry":
+        layout.require_real("GraphEnergy", "write the energy as a SublevelSet, with flat=False")
         level, mu, gamma, beta4 = cast((self.level, self.mu, self.gamma, self.beta4), layout.dtype)
         return GraphGeometry(level, self.laplacian.conform(layout.flat, "laplacian"), mu, gamma, beta4)
 

@@ -27,6 +27,7 @@ class LpBall(SmoothSet):
         self.radius = checks.positive(radius, "radius")
 
     def _geometry(self, layout: Layout) -> "LpGeometry":
+        layout.require_real("LpBall", "use a SublevelSet of the moduli, with flat=False")
         return LpGeometry(*cast((self.p, self.radius), layout.dtype))
 
 

@@ -4,13 +4,13 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..linalg import checks
 from ..linalg.arrays import exact_arithmetic, unit
 from ..linalg.layout import Layout, flatten
+from ..linalg.lifetimes import compiled
 from ..linalg.lifted import Lifted
 from ..linalg.orthonormal import orthonormal_rows
 from ..linalg.placement import accepts_explicit_sharding
@@ -70,13 +70,13 @@ class SmoothSet(ConvexSet):
         return layout.unflatten(point)
 
 
-@eqx.filter_jit
+@compiled
 @exact_arithmetic
 def _contains(geometry: SmoothGeometry, x: Array) -> Array:
     return geometry.prepared_for_membership(x).contains(x)
 
 
-@eqx.filter_jit
+@compiled
 @exact_arithmetic
 def _run(oracle: Callable[..., Any], geometry: SmoothGeometry, *vectors: Array) -> tuple[Array, Array, Array]:
     geometry = geometry.prepared(vectors[0], for_vertices=oracle is _lmo)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from ..linalg import checks
 from ..linalg.arrays import cast
+from ..linalg.closures import scalar_like, trace
 from ..linalg.layout import Layout
 from ..objectives.model import Model
 from ..sections.base import Family, require_family
@@ -19,6 +21,7 @@ from ..steps.searches import LineSearch
 from .iteration import Method
 
 DEFAULT_SECTIONS = Guided()
+_STEP_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 def as_rule(step: Any) -> Rule:
@@ -46,4 +49,7 @@ def assemble(objective: Model, constraint: Any, sections: Any, step: Any, layout
         rule = OpenLoop(
             jnp.asarray(family._coverage(layout.size)) if objective.beta0 is None else objective.beta0
         )
-    return Method(problem, family, cast(rule, layout.dtype))
+    rule = cast(rule, layout.dtype)
+    if isinstance(rule, Scheduled):
+        rule = Scheduled(trace(rule.schedule, "the step schedule", (_STEP_INDEX,), scalar_like(layout.flat)))
+    return Method(problem, family, rule)

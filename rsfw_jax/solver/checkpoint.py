@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from ..linalg.arrays import eps, exact_arithmetic
+from ..linalg.lifetimes import compiled
 from .chunks import Chunk, take
 from .files import atomically
 from .identity import Identity, differences
@@ -80,7 +81,7 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-@eqx.filter_jit
+@compiled
 @exact_arithmetic
 def _values(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return task.method.problem.objective(x), task.method.problem.objective(task.x0)

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
+from ..linalg.lifetimes import compiled
 from ..linalg.placement import devices_of, num_shards
 from .solution import Solution, State
 from .task import Task, run
@@ -18,12 +18,12 @@ Chunk = tuple[np.ndarray, Solution]
 """The positions of some lanes among the seeds, and their solution."""
 
 
-@eqx.filter_jit
+@compiled
 def run_lanes(task: Task, keys: Array, state: State | None) -> Solution:
     return jax.vmap(lambda key, lane: run(task, key, lane))(keys, state)
 
 
-@eqx.filter_jit
+@compiled
 def run_in_one_program(task: Task, keys: Array, state: State | None, width: int) -> Solution:
     """Chunks as turns of a compiled loop, for use under a transformation."""
     count = len(keys)

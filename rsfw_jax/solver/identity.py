@@ -19,10 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
 from ..linalg.closures import Closure
+from ..linalg.containers import from_table, is_table
 from ..linalg.layout import Layout
+from ..linalg.programs import inner_constants
 from ..linalg.sparse import Sparse
 from ..sections.base import Sections
 from ..sets.base import ConvexSet
@@ -67,7 +69,7 @@ class _Texts:
 
 
 def _is_data(value: Any) -> bool:
-    return eqx.is_array(value) or isinstance(value, numbers.Real)
+    return eqx.is_array(value) or isinstance(value, numbers.Complex)
 
 
 def _public_inputs(name: str, value: Any, text: _Texts) -> Iterator[tuple[str, str]]:
@@ -78,6 +80,8 @@ def _public_inputs(name: str, value: Any, text: _Texts) -> Iterator[tuple[str, s
     elif isinstance(value, tuple | list | dict):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _public_inputs(f"{name}[{key!r}]", item, text)
+    elif is_table(value):
+        yield name, text(from_table(value, name))
     elif isinstance(value, Sparse):
         yield name, text(value.triplets())
     elif isinstance(value, eqx.Module):
@@ -89,18 +93,9 @@ def _public_inputs(name: str, value: Any, text: _Texts) -> Iterator[tuple[str, s
                 yield from _public_inputs(f"{name}.{parameter}", field, text)
 
 
-def _inner_constants(program: Jaxpr) -> Iterator[Any]:
-    """The arrays that compiled functions inside `program` close over. Its text leaves them out."""
-    for equation in program.eqns:
-        for parameter in equation.params.values():
-            yield from getattr(parameter, "consts", ())
-        for inner in jaxprs_in_params(equation.params):
-            yield from _inner_constants(inner)
-
-
 def _code(program: Jaxpr, data: Iterable[Any], text: _Texts) -> Iterator[str]:
     yield re.sub(r" at 0x[0-9a-f]+", "", str(program))
-    for array in (*data, *_inner_constants(program)):
+    for array in (*data, *inner_constants(program)):
         yield text(jnp.asarray(array))
 
 
@@ -119,7 +114,7 @@ def _program_parts(tree: Any, task: Task, text: _Texts) -> Iterator[str]:
 
     for node in jax.tree.leaves(tree, is_leaf=has_code):
         if isinstance(node, Closure):
-            yield from _code(node.program, (*node.captured, *node.data), text)
+            yield from _code(node.program.jaxpr, (*node.captured, *node.data), text)
         elif has_code(node):
             traced = _traced(node, task.layout)
             yield from _code(traced.jaxpr, traced.consts, text)

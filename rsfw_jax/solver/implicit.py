@@ -12,6 +12,7 @@ from jax import Array
 from ..linalg.arrays import divide, eps, exact_arithmetic, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..sections.problem import Problem
+from ..sets.oracle_geometry import OracleGeometry
 from ..sets.smooth_geometry import SmoothGeometry
 from .solution import Solution
 
@@ -158,13 +159,21 @@ def _guarded_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     # Scaling the output's tangent would not do: in reverse mode a mask on the way turns NaN into zero.
     output, inputs, success = primals
     poison = _guarded(jnp.where(success, 0, jnp.nan).astype(output.dtype), inputs, success)
-    total = sum(jnp.sum(leaf).astype(output.dtype) for leaf in jax.tree.leaves(tangents[1]))
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tangents[1])]
+    total = sum(
+        (part.real + part.imag if jnp.iscomplexobj(part) else part).astype(output.dtype) for part in sums
+    )
     change = jnp.zeros_like(output) if tangents[0] is None else tangents[0]
     return _guarded(*primals), change + poison * total
 
 
 def differentiable(solution: Solution, problem: Problem, x0: Array) -> Solution:
     """A flat `solution`, with `x`, `value` and `multiplier` as functions of the problem's arrays."""
+    if isinstance(problem.geometry, OracleGeometry):
+        # The rules below keep `problem` for as long as the compiled program, and that must not keep a
+        # user's functions alive. Such a set has no derivatives, so its arrays can stand in for it.
+        arrays = [leaf for leaf in jax.tree.leaves(problem.geometry) if eqx.is_array(leaf)]
+        problem = Problem(problem.objective, OracleGeometry(arrays))
     x = _minimiser(problem, solution.x, solution.multiplier)
     fields = {
         "x": x,

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
@@ -35,7 +34,8 @@ def tree_bytes(tree: Any) -> int:
 
 
 def _lifted_bytes(method: Method, x: Any) -> int:
-    return tree_bytes(eqx.filter_eval_shape(lambda problem, x: problem.lift(Rows(x)), method.problem, x))
+    # The problem is no argument, since JAX would keep its structure, and with that the user's functions.
+    return tree_bytes(jax.eval_shape(lambda x: method.problem.lift(Rows(x)), x))
 
 
 def section_bytes(method: Method, x: Any) -> int:
@@ -68,7 +68,7 @@ def lane_bytes(method: Method, x: Any, history_length: int | None) -> int:
     rows, lifted = method.sections._num_rows(x.shape[0]), _lifted_bytes(method, x)
     nodes = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, Closure))
     intermediate = sum(
-        _largest_intermediate(node.program, node.program.invars[len(node.data) :])
+        _largest_intermediate(node.program.jaxpr, node.program.jaxpr.invars[len(node.data) :])
         for node in nodes
         if isinstance(node, Closure)
     )

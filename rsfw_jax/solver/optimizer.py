@@ -12,7 +12,9 @@ from jax import Array
 
 from ..linalg import checks
 from ..linalg.arrays import exact_arithmetic, select
+from ..linalg.containers import is_table
 from ..linalg.layout import Layout, flatten
+from ..linalg.lifetimes import compiled
 from ..objectives.base import function_model
 from ..objectives.model import Model
 from ..sections.base import FamilyChoice, require_family
@@ -77,7 +79,12 @@ def _bound_value_fn(
 
 def _checked_layout(params: Any) -> tuple[Array, Layout]:
     x, layout = flatten(params, "params")
+    layout.require_real("optimizer", "keep real and imaginary parts as two parameters, or use minimize")
     for leaf in jax.tree.leaves(params):
+        if is_table(leaf):
+            raise TypeError(
+                f"params holds a {type(leaf).__name__}, which optax cannot update; use .to_numpy()"
+            )
         if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
             raise TypeError(
                 f"params must hold floating-point arrays, not {getattr(leaf, 'dtype', type(leaf).__name__)}; "
@@ -106,7 +113,7 @@ def _iterate_at(method: Method, x: Array, key: Array) -> Iterate:
     return first_iterate(method, point, method.problem.objective.evaluate(point), key)
 
 
-@eqx.filter_jit
+@compiled
 @exact_arithmetic
 def _init(method: Method, x: Array, key: Array) -> tuple[OptimizerState, Status]:
     method = method.prepared(x)
@@ -116,7 +123,7 @@ def _init(method: Method, x: Array, key: Array) -> tuple[OptimizerState, Status]
     )
 
 
-@eqx.filter_jit
+@compiled
 @exact_arithmetic
 def _update(method: Method, layout: Layout, params: Any, state: OptimizerState) -> tuple[Any, OptimizerState]:
     x = layout.flatten(params, "params")

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from ..linalg import checks
+from ..linalg.containers import from_table
 
 _FORMS = "a count, a sequence of integers, or an array of JAX keys"
 
 
 def _as_array(seeds: Any) -> Any:
+    seeds = from_table(seeds, "seeds")
     if isinstance(seeds, jax.Array | np.ndarray):
         return seeds
     if not isinstance(seeds, list | tuple | range):

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +48,7 @@ def _run_on_host(
     if store is not None and store.width is not None:
         if store.width <= most and store.width % num_shards(keys) == 0:
             width = store.width
-        chunks = store.load(eqx.filter_eval_shape(run_lanes, task, keys, state))
+        chunks = store.load(jax.eval_shape(lambda: run_lanes(task, keys, state)))
         for _, solution in chunks[:1]:
             store.require_same_objective(task, solution)
     pending = np.setdiff1d(np.arange(len(keys)), [lane for lanes, _ in chunks for lane in lanes])

@@ -13,6 +13,7 @@ from jax import Array
 from ..linalg import checks
 from ..linalg.arrays import cast, exact_arithmetic
 from ..linalg.layout import Layout, flatten
+from ..linalg.lifetimes import compiled
 from ..objectives.base import as_model
 from ..sections.base import FamilyChoice
 from ..sets.base import ConvexSet
@@ -93,7 +94,7 @@ def require_state(state: Any, task: Task, lanes: tuple[int, ...] = ()) -> None:
         )
 
 
-@eqx.filter_jit
+@compiled
 @exact_arithmetic
 def run(task: Task, key: Array, state: State | None) -> Solution:
     """The whole solve as one program. The loop sees no tangents; `implicit` supplies the derivatives."""
