@@ -86,11 +86,13 @@ def test_a_whole_file_is_fetched_once(server, cache):
 
 
 @pytest.mark.parametrize("mishap", [503, 429, "cut", "stall", b"<html>Busy</html>"])
-@pytest.mark.parametrize("load", [lambda: load_higgs(400, 0), lambda: load_covertype(50)])
-def test_a_passing_failure_is_retried(server, monkeypatch, mishap, load):
+@pytest.mark.parametrize(
+    ("load", "rows"), [(lambda: load_higgs(400, 0), 400), (lambda: load_covertype(50), 50)]
+)
+def test_a_passing_failure_is_retried(server, monkeypatch, mishap, load, rows):
     monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.5)
     server.mishaps = [mishap]
-    assert len(load()[0]) in (400, 50)
+    assert len(load()[0]) == rows
     assert server.requests == 2
 
 

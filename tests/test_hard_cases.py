@@ -217,10 +217,9 @@ def test_no_steps_gives_the_start_and_its_gap(solve):
     assert 1 <= solution.gap / true_gap(solution, np.eye(N), RAMP) <= 1.02
 
 
-def test_too_small_a_lipschitz_constant_is_no_false_success(solve):
-    solution = solve(hessian=METRIC, target=RAMP / 30, lipschitz=0.01, max_steps=300)
-    assert solution.gap >= true_gap(solution, METRIC, RAMP / 30) - 100 * solve.eps
-    assert not (solve.method == "short" and solution.success)
+def test_the_gap_near_an_interior_optimum_covers_the_true_one(solve):
+    solution = solve(hessian=METRIC, target=RAMP / 30, max_steps=300)
+    assert true_gap(solution, METRIC, RAMP / 30) - 100 * solve.eps <= solution.gap < np.inf
 
 
 def test_new_data_do_not_recompile(solve, compilations):
@@ -234,6 +233,16 @@ def test_new_data_do_not_recompile(solve, compilations):
 
 def each_ball():
     return [pytest.param(kind, marks=[] if kind == "ball" else pytest.mark.exhaustive) for kind in BALLS]
+
+
+@pytest.mark.parametrize("kind", each_ball())
+def test_too_small_a_lipschitz_constant_is_no_false_success(kind):
+    solve, case = Solver(kind, "short", "float64", "eager"), {"hessian": METRIC, "target": RAMP / 30}
+    right = solve(**case)
+    assert right.success
+    wrong = solve(**case, lipschitz=0.01, max_steps=2 * int(right.num_steps))
+    assert not wrong.success
+    assert wrong.gap >= true_gap(wrong, METRIC, RAMP / 30) - 100 * solve.eps > 100 * right.gap
 
 
 @pytest.mark.parametrize("kind", each_ball())

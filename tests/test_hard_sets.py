@@ -1,7 +1,5 @@
 """One set in many forms, and sets that are no convex body."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,8 +115,12 @@ def test_a_rotated_singular_metric_is_no_success(name, dtype):
         metric = basis * np.r_[0, generator.uniform(1, 10, N - 1)] @ basis.T
         constraint = FORMS[name](metric.astype(dtype), 1.0)
         args = bowl_args(dtype, 0.0, linear=generator.normal(size=N))
-        with contextlib.suppress(ValueError):
-            assert not rsfw.minimize(bowl, np.zeros(N, dtype), constraint, args=args).success
+        try:
+            status = rsfw.minimize(bowl, np.zeros(N, dtype), constraint, args=args).status
+        except ValueError as error:
+            assert "metric" in str(error) and "positive definite" in str(error)
+        else:
+            assert status != rsfw.Status.SUCCESS
 
 
 @pytest.mark.parametrize("level", [-1.0, 0.0])

@@ -158,6 +158,8 @@ class Distance(rsfw.Objective):
 @pytest.mark.parametrize("step", [None, Halfway()], ids=["default", "own rule"])
 def test_a_users_own_set_objective_and_rule(step):
     target = jnp.arange(N, dtype=float)
-    solution = rsfw.minimize(Distance(target), np.zeros(N), Disc(jnp.array(2.0)), step=step, rtol=1e-10)
+    options = {"step": step, "rtol": 1e-10, "history": True}
+    solution = rsfw.minimize(Distance(target), np.zeros(N), Disc(jnp.array(2.0)), **options)
     assert solution.success
+    assert (solution.history.step_size[0] == 0.5) == (step is not None)
     np.testing.assert_allclose(solution.x, 2 * target / np.linalg.norm(target), atol=1e-6)

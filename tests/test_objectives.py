@@ -12,6 +12,7 @@ from cases import DESIGN, SETS, TARGETS, N, solve_conic
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
+from rsfw_jax.sections import low_rank
 
 SIZE, L2, RIDGE = 30, 0.02, 1e-3
 _generator = np.random.default_rng(0)
@@ -154,7 +155,7 @@ def test_a_haar_step_multiplies_the_block_with_the_features_once():
 
 
 def test_float32_certificate_on_real_higgs(data_folder):
-    data = load_higgs(2000, 2000, source=data_folder)
+    data = load_higgs(2000, 1, source=data_folder)
     feature_map = RandomFourierFeatures(0, 28, 512)
     features = feature_map(data.train_inputs)
     objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features, 1e-8), data.train_labels, L2)
@@ -164,10 +165,18 @@ def test_float32_certificate_on_real_higgs(data_folder):
         partials = -labels / (1 + np.exp(labels * (wide @ (a @ wide)))) / 2000 + L2 * a
         assert solution.success
         assert (partials @ wide) @ (a @ wide) + radius * np.linalg.norm(partials @ wide) <= solution.gap
-    assert (
-        np.mean(np.sign(objective.predict(solution.x, feature_map(data.test_inputs))) == data.test_labels)
-        > 0.52
-    )
+
+
+def test_a_model_of_real_higgs_beats_the_constant_predictor(data_folder):
+    data, feature_map = load_higgs(4096, 4000, source=data_folder), RandomFourierFeatures(0, 28, 512)
+    kernel = rsfw.FeatureKernel(feature_map(data.train_inputs), 1e-8)
+    objective = rsfw.KernelLogistic(kernel, data.train_labels, 0.0)
+    solution = rsfw.minimize(objective, np.zeros(4096, np.float32), objective.rkhs_ball(20.0))
+    scores = objective.predict(solution.x, feature_map(data.test_inputs))
+    constant = max(np.mean(data.test_labels == label) for label in (-1, 1))
+    assert solution.success
+    # The standard error of an accuracy on 4,000 rows is 0.008.
+    assert np.mean(np.sign(scores) == data.test_labels) > constant + 0.08
 
 
 def test_a_barely_binding_diagonal_ellipsoid_is_certified_in_few_steps(data_folder):
@@ -191,16 +200,21 @@ def test_a_barely_binding_diagonal_ellipsoid_is_certified_in_few_steps(data_fold
     assert g @ a + np.sqrt(g @ (g / diagonal)) <= solution.gap + 1e-14
 
 
-def test_a_large_kernel_problem_over_a_plain_ball():
-    """From n = 4,096 the low-rank preconditioner joins in, here with a scalar metric."""
+def test_the_low_rank_preconditioner_cuts_the_steps_over_a_plain_ball(monkeypatch):
+    """From n = 4,096 it joins in, here with a scalar metric."""
+    if jax.device_count() > 1:
+        pytest.skip("the low-rank preconditioner is for a single device")
     generator = np.random.default_rng(1)
     features = generator.normal(size=(4096, 200)) * np.geomspace(0.1, 1e-3, 200)
     signs = np.sign(features @ generator.normal(size=200) + generator.normal(size=4096))
     objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features, RIDGE), signs, L2)
-    solution = rsfw.minimize(objective, np.zeros(4096), rsfw.Ball(1.0), sections=rsfw.Guided(sketch=0))
+    problem, sections = (objective, np.zeros(4096), rsfw.Ball(1.0)), rsfw.Guided(sketch=0)
+    solution = rsfw.minimize(*problem, sections=sections)
     a = np.asarray(solution.x)
     partials = -signs / (1 + np.exp(signs * (features @ (a @ features) + RIDGE * a))) / 4096 + L2 * a
     g = features @ (partials @ features) + RIDGE * partials
     assert solution.success
-    assert solution.num_steps > 8, "the factor was never used"
     assert g @ a + np.linalg.norm(g) <= solution.gap + 1e-14
+    monkeypatch.setattr(low_rank, "suits", lambda *_: False)
+    without = rsfw.minimize(*problem, sections=sections, max_steps=5 * int(solution.num_steps))
+    assert without.status == rsfw.Status.MAX_STEPS

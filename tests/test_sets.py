@@ -3,6 +3,7 @@
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import numpy_reference
 import pytest
@@ -90,16 +91,35 @@ def test_contract_catches_an_inexact_section_oracle():
         rsfw.testing.check_set(Interval(0.99), np.zeros(1))
 
 
-class WithMv:
-    def mv(self, vector):
-        return METRIC @ vector
+ROOT = lineax.MatrixLinearOperator(np.linalg.cholesky(METRIC))
+ITERATIVE_METRICS = {
+    "sparse": scipy.sparse.csr_array(METRIC),
+    "lineax product": ROOT @ ROOT.T,
+    "lineax function": lineax.FunctionLinearOperator(
+        lambda v: METRIC @ v, jax.ShapeDtypeStruct((N,), float), lineax.positive_semidefinite_tag
+    ),
+    "lineax Jacobian": lineax.JacobianLinearOperator(lambda x, _: METRIC @ x, jnp.zeros(N)),
+}
 
 
-@pytest.mark.parametrize("metric", [scipy.sparse.csr_array(METRIC), WithMv()], ids=["sparse", "operator"])
+@pytest.mark.parametrize("metric", ITERATIVE_METRICS.values(), ids=list(ITERATIVE_METRICS))
 def test_iterative_full_oracle(metric):
     g = np.random.default_rng(4).normal(size=N)
     expected = numpy_reference.section_lmo(METRIC, 2.0, CENTER, CENTER, g, np.eye(N))
     np.testing.assert_allclose(rsfw.Ellipsoid(metric, 2.0, CENTER).lmo(g), expected, atol=1e-8)
+
+
+def test_a_solve_with_lineax_operators_has_the_derivative_of_the_closed_form():
+    g = np.arange(1.0, N + 1)
+
+    def least(diagonal):
+        objective = rsfw.Quadratic(0.0 * lineax.MatrixLinearOperator(jnp.eye(N)), g)
+        region = rsfw.Ellipsoid(lineax.DiagonalLinearOperator(diagonal))
+        return rsfw.minimize(objective, np.zeros(N), region, sections=rsfw.Full()).value
+
+    value, gradient = jax.value_and_grad(least)(g)
+    assert float(value) == pytest.approx(-np.sqrt(g.sum()))
+    np.testing.assert_allclose(gradient, 0.5 / np.sqrt(g.sum()), rtol=1e-5)
 
 
 def test_methods_keep_the_structure_of_a_pytree():
