@@ -171,7 +171,7 @@ def test_non_finite_data(solve, bad):
 def test_nan_in_mid_run_keeps_the_last_good_iterate(solve):
     solution = solve(hessian=METRIC, target=RAMP / 16, valid_radius=0.87)
     assert solution.status == Status.NONFINITE
-    assert np.linalg.norm(solution.x) <= 0.87
+    assert np.linalg.norm(solution.x) <= 0.87 * (1 + 2 * solve.eps)  # The objective rounds its own norm.
     assert solution.value == pytest.approx(
         bowl(np.asarray(solution.x), METRIC, RAMP / 16, 0 * RAMP), rel=1e-4
     )

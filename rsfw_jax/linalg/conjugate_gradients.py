@@ -41,6 +41,11 @@ class Progress(NamedTuple):
         bound = divide(self.residual_energy * self.radau_factor, floor, jnp.inf)
         return jnp.where(self.indefinite, jnp.inf, jnp.where(self.residual_energy == 0, 0, bound))
 
+    def error_bound_above(self, verified_floor: Array) -> Array:
+        """`error_bound` for the lower of this floor and working precision; infinite for a floor of zero."""
+        floor = jnp.minimum(verified_floor, eps(self.energy) * self.largest_curvature)
+        return jnp.where(verified_floor > 0, self.error_bound(floor), jnp.inf)
+
 
 def iteration_limit(size: int) -> int:
     """Rounding delays convergence far beyond `size` steps on ill-conditioned systems."""
@@ -52,7 +57,7 @@ def conjugate_gradients(
     right_side: Array,
     is_enough: Callable[[Progress], Array],
     precondition: Callable[[Array], Array] = lambda residual: residual,
-    limit: int | None = None,
+    limit: Array | int | None = None,
 ) -> tuple[Progress, Array]:
     """Solve for `right_side` scaled to length 1. Returns the final state and that length."""
     length = norm(right_side)

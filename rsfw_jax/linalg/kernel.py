@@ -40,6 +40,10 @@ class FeatureKernel(Operator):
     def is_semidefinite(self, factor: Factor) -> Array:
         return self.ridge >= 0
 
+    def curvature_floor(self, factor: Factor, like: Array) -> Array:
+        """Woodbury's formula already resolves every axis, so no search for a hidden one is paid for."""
+        return jnp.full((), jnp.inf, like.dtype)
+
     def factor(self, like: Array) -> Factor:
         fit, resolved_ridge = ridge_fit(self.features, self.ridge)
         solve = jax.tree_util.Partial(_woodbury, fit, resolved_ridge)

@@ -14,7 +14,9 @@ from .arrays import cast, eps, norm
 from .closures import map_rows, trace
 from .conjugate_gradients import conjugate_gradients
 from .factorisations import cholesky, cholesky_solve
+from .probes import generic_rows
 from .rows import Rows
+from .whitening import equilibrated_diagonal, verified_floor
 
 
 class Factor(eqx.Module):
@@ -23,12 +25,12 @@ class Factor(eqx.Module):
     solve: Callable[[Array], Array]
     """Applies M⁻¹ if `exact`, and a preconditioner otherwise."""
     diagonal: Array
-    """The diagonal of M, or its mean. It sets the rounding level of vᵀMv."""
+    """The diagonal of M, or an estimate. It sets the rounding level of vᵀMv."""
     valid: Array
     """False if M was found not to be symmetric positive definite."""
     exact: bool = eqx.field(static=True, default=False)
     is_scalar: bool = eqx.field(static=True, default=False)
-    """Whether `solve` only rescales, and so does not change a direction."""
+    """Whether `solve` leaves a direction as it is, unless the variables' scales are far apart."""
 
 
 def scaling(diagonal: Array) -> Callable[[Array], Array]:
@@ -68,6 +70,10 @@ class Operator(eqx.Module):
     def is_semidefinite(self, factor: Factor) -> Array:
         """Whether vᵀMv is known never to be negative, given the operator's own `factor`."""
         return factor.valid
+
+    def curvature_floor(self, factor: Factor, like: Array) -> Array:
+        """A floor on the eigenvalues of M with its diagonal scaled to 1; zero if none was verified."""
+        return verified_floor(self, factor.diagonal, like, factor.solve if factor.exact else None)
 
     def __call__(self, vectors: Array) -> Array:
         return self.apply(Rows(vectors))
@@ -138,26 +144,19 @@ class MatrixFree(Operator):
 
     def factor(self, like: Array) -> Factor:
         mean, symmetric = probe(self, like)
-        solve = scaling(mean)
-        return Factor(solve, mean, symmetric & seems_definite(self, solve, like), is_scalar=True)
-
-
-def _probes(like: Array) -> Array:
-    """Two fixed vectors with no structure, far cheaper to compile than a random draw."""
-    index = jnp.arange(2 * len(like), dtype=jnp.uint32).reshape(2, -1) + 1
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        index = (index ^ (index >> 15)) * jnp.uint32(multiplier)
-    return jnp.where(index >> 31 == 0, 1, -1) * (1 + (index & 0xFF).astype(like.dtype) / 1024)
+        diagonal = equilibrated_diagonal(self, mean, like)
+        solve = scaling(diagonal)
+        return Factor(solve, diagonal, symmetric & seems_definite(self, solve, like), is_scalar=True)
 
 
 def generic_vector(like: Array) -> Array:
     """A fixed vector that no symmetry of a user's problem is likely to respect."""
-    return _probes(like)[0]
+    return generic_rows(like, 1)[0]
 
 
 def probe(operator: Operator, like: Array) -> tuple[Array, Array]:
     """An estimate of the mean diagonal entry, and whether uᵀMv = vᵀMu on two generic vectors."""
-    vectors = _probes(like)
+    vectors = generic_rows(like, 2)
     images = operator(vectors)
     products = vectors @ images.T
     asymmetry = jnp.abs(products[0, 1] - products[1, 0])

@@ -83,6 +83,11 @@ class Cache(NamedTuple):
         )
         return Cache(rows, gram, hessian, self.used + len(candidates), self.anchor), coordinates
 
+    def curvature_along(self, problem: Problem, step: Array) -> Array:
+        """The model's curvature per unit of Euclidean length along a step in the span, if it is positive."""
+        coordinates = problem.geometry.overlap(unit(step)[None], self.rows)[0]
+        return jnp.maximum(coordinates @ self.hessian @ coordinates, 0)
+
     def anchored_at(self, problem: Problem, point: Lifted, condition: Array) -> "Cache":
         """The cache with its Hessian taken afresh at `point`, if `condition` holds."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg import checks
-from ..linalg.arrays import unit
+from ..linalg.arrays import norm, unit
 from ..linalg.conversion import as_operator
 from ..linalg.lanes import when
 from ..linalg.layout import Layout
@@ -150,7 +150,12 @@ class _Cached(_Steered):
         guides = guides.at[0].set(
             jnp.where(memory.has_jumped, problem.geometry.from_center(point.vector), guides[0])
         )
-        candidates = self._candidates(position, gradient, guides, key)
+        lead = problem.geometry.lead(point, gradient, memory.cache.curvature_along(problem, memory.last_step))
+        if lead is None:
+            candidates = self._candidates(position, gradient, guides, key)
+        else:
+            others = self._candidates(position, gradient, guides[: _MOST_GUIDES - 2], key)
+            candidates = jnp.concatenate([lead[None], others])
         essential = jnp.stack([problem.geometry.from_center(point.vector), memory.last_step])
         full = memory.cache.used + len(candidates) > self.capacity
         cache = when(full, lambda cache: cache.compacted(problem, essential, self.keep), memory.cache)
@@ -159,7 +164,12 @@ class _Cached(_Steered):
         cache, coordinates = cache.extended(problem, candidates)
         random_part = coordinates[len(coordinates) - self.random :]
         section = SpannedSection(
-            position, cache.rows, cache.gram, hessian=cache.hessian, random_part=random_part
+            position,
+            cache.rows,
+            cache.gram,
+            hessian=cache.hessian,
+            random_part=random_part,
+            lead=None if lead is None else norm(lead) * coordinates[0],
         )
         return section, memory._replace(cache=cache, has_jumped=jnp.bool(False), inverse=inverse)
 

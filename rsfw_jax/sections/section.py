@@ -101,6 +101,8 @@ class SpannedSection(Section):
     """Given only if the rows' images are all at hand."""
     random_part: Array | None = None
     """The coordinates of the random rows, where they are only a part of the section."""
+    lead: Array | None = None
+    """The coordinates of the geometry's `lead`, if it has one."""
 
     @classmethod
     def along(cls, position: Position, rows: Rows) -> "SpannedSection":
@@ -113,7 +115,10 @@ class SpannedSection(Section):
 
     @functools.cached_property
     def feasible(self) -> Slice:
-        return self.position.problem.geometry.restrict(self.position.point, self.block, self.gram)
+        geometry, point = self.position.problem.geometry, self.position.point
+        if self.lead is None:
+            return geometry.restrict(point, self.block, self.gram)
+        return geometry.restrict_with_lead(point, self.block, self.gram, self.lead)
 
     def slopes(self, partials: object) -> Array:
         objective = self.position.problem.objective

@@ -20,18 +20,21 @@ class _Search(NamedTuple):
     outside: Array
     previous_trial: Array
     previous_error: Array
+    at_edge: Array
     done: Array
     trials: Array
 
 
 def boundary_step(
     excess: Callable[[Array], Array], start: Array, slope: Array, rounding: Array, limit: float
-) -> Array:
+) -> tuple[Array, Array]:
     """The largest t ≤ `limit` found with excess(t) ≤ max(start, rounding); infinite if the ray never leaves.
 
     `excess` is convex, with value `start` and derivative `slope` at 0. Each trial fits a parabola,
     and the secant method runs on log(t / the parabola's root). That is exact for an ellipsoid,
     nearly linear for any power law, and indifferent to scale.
+
+    The second result says whether the ray ended at the edge of the domain of `excess`.
     """
     level = jnp.maximum(start, 0)
     horizon = jnp.finfo(start.dtype).max ** 0.45
@@ -58,9 +61,10 @@ def boundary_step(
         arrived = (value >= level - 2 * rounding) & ((error > -0.5) | (slope * trial > -4 * rounding))
         closed = (outside - inside <= 2 * eps(start) * inside) | (outside < 1 / horizon) | (inside > horizon)
         done = (feasible & (arrived | (trial >= limit))) | closed | jnp.isnan(start + slope)
-        return _Search(proposal, inside, outside, trial, error, done, search.trials + 1)
+        at_edge = jnp.where(feasible, search.at_edge & ~arrived & (trial < limit), ~jnp.isfinite(value))
+        return _Search(proposal, inside, outside, trial, error, at_edge, done, search.trials + 1)
 
-    one = jnp.ones_like(start)
-    first = _Search(one, 0 * one, jnp.inf * one, one, jnp.nan * one, jnp.bool(False), jnp.int32(0))
+    one, no = jnp.ones_like(start), jnp.bool(False)
+    first = _Search(one, 0 * one, jnp.inf * one, one, jnp.nan * one, no, no, jnp.int32(0))
     found = jax.lax.while_loop(lambda search: ~search.done & (search.trials < _MAX_TRIALS), iterate, first)
-    return jnp.where(found.inside > horizon, jnp.inf, found.inside)
+    return jnp.where(found.inside > horizon, jnp.inf, found.inside), found.at_edge

@@ -80,6 +80,7 @@ class EllipsoidGeometry(QuadraticGeometry):
     metric: Operator
     center: Array | None
     factor: Factor | None = None
+    curvature_floor: Array | None = None
 
     @property
     def _factor(self) -> Factor:
@@ -87,7 +88,9 @@ class EllipsoidGeometry(QuadraticGeometry):
         return self.factor
 
     def prepared(self, start: Array, for_vertices: bool) -> Self:
-        return dataclasses.replace(self, factor=self.metric.factor(start))
+        factor = self.metric.factor(start)
+        floor = None if self.metric.is_cheap else self.metric.curvature_floor(factor, start)
+        return dataclasses.replace(self, factor=factor, curvature_floor=floor)
 
     def prepared_for_membership(self, like: Array) -> Self:
         return self.prepared(like, for_vertices=False)  # Only the diagonal is read, so no factorisation runs.
@@ -152,9 +155,9 @@ class EllipsoidGeometry(QuadraticGeometry):
     def guides(self, point: Lifted, gradient: Gradient) -> Array:
         # H⁻¹ suits a binding constraint, and the identity a well-conditioned objective.
         residual = self.residual(point, gradient)
-        return (
-            residual[None] if self._factor.is_scalar else jnp.stack([self.precondition(residual), residual])
-        )
+        if self._factor.is_scalar:
+            return (residual if self.metric.is_cheap else self.precondition(residual))[None]
+        return jnp.stack([self.precondition(residual), residual])
 
     def vertex(self, point: Lifted, gradient: Gradient, warm_start: Array) -> Array:
         if self._factor.exact:
@@ -177,6 +180,7 @@ class EllipsoidGeometry(QuadraticGeometry):
         terms = gradient.vector * self.from_center(point.vector)
         radial, length = jnp.sum(terms), norm(gradient.vector)
         downhill = divide(gradient.vector, length)
+        floor = jnp.ones_like(length) if self.curvature_floor is None else self.curvature_floor
 
         def gap(energy: Array) -> Array:
             return radial + self.radius * length * jnp.sqrt(energy)
@@ -188,17 +192,20 @@ class EllipsoidGeometry(QuadraticGeometry):
             state, _ = conjugate_gradients(
                 self.metric,
                 gradient.vector,
-                lambda state: request.is_answered(
-                    gap(state.energy), gap(state.energy + 2 * state.error_bound())
+                lambda state: (
+                    (floor == 0)
+                    | request.is_answered(
+                        gap(state.energy), gap(state.energy + 2 * state.error_bound_above(floor))
+                    )
                 ),
                 self._factor.solve,
             )
             solution = state.solution
             recomputed = jnp.sum(solution * (2 * downhill - self.metric(solution)))
-            energy = state.energy + state.error_bound() + 4 * jnp.abs(recomputed - state.energy)
+            energy = state.energy + state.error_bound_above(floor) + 4 * jnp.abs(recomputed - state.energy)
         # A point this far out shows that H is singular to working precision, which voids the bound.
         is_singular = 16 * eps(energy) * self._magnitude(self.from_center(point.vector)) > self.radius**2
-        energy = jnp.where(is_singular, jnp.inf, energy)
+        energy = jnp.where(is_singular | ~(floor > 0), jnp.inf, energy)
         # Without a true diagonal to go by, the disagreement above is the measure of cancellation.
         cancelling = 0 if self._factor.is_scalar else self._magnitude(solution)
         energy = energy + eps(energy) * (8 * energy + 4 * cancelling)

@@ -159,6 +159,17 @@ class Geometry(eqx.Module):
     def guides(self, point: Lifted, gradient: Gradient) -> Array:
         """A few rows along which progress is likely, the most promising first."""
 
+    def lead(self, point: Lifted, gradient: Gradient, curvature: Array) -> Array | None:
+        """The projected gradient step for an objective of this curvature, if sections need it.
+
+        They do where the boundary bends too sharply for its osculating ellipsoid to be of use.
+        """
+        return None
+
+    def restrict_with_lead(self, point: Lifted, block: Lifted, gram: Array, lead: Array) -> Slice:
+        """As `restrict`, given the coefficients of `lead` in the block."""
+        return self.restrict(point, block, gram)
+
     def radial_multiplier(self, point: Lifted, gradient: Gradient) -> Array:
         """An estimate of the multiplier that needs no tolerance."""
         return jnp.zeros((), point.vector.dtype)

@@ -20,8 +20,10 @@ from ..linalg.operators import MatrixFree, Operator, probe, seems_definite
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
 from ..linalg.sparse import Sparse
+from .multiplier_search import search_multiplier
 from .smooth_set import SmoothSet
 from .sublevel import SublevelGeometry
+from .support_search import Support
 
 _ROUNDING_OF_ENTRIES = 1e-5
 _SEARCH_STEPS = 30
@@ -99,8 +101,13 @@ class GraphGeometry(SublevelGeometry):
         signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)
         return signs & self.is_convex & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
 
-    def strong_convexity(self) -> Array:
-        return self.mu
+    def _search(
+        self, downhill: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]
+    ) -> Support:
+        on_ray = self.from_center_to_boundary(-downhill, jnp.inf)
+        return search_multiplier(
+            self, downhill, jnp.zeros_like(downhill), warm_start, on_ray, self.mu, is_enough
+        )
 
     def depth(self) -> Array:
         return self.level

@@ -13,7 +13,13 @@ from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times_transpose
 from .curved_geometry import CurvedGeometry
 from .geometry import Gradient
+from .lp_projection import project_on_unit_ball
 from .smooth_set import SmoothSet
+
+# A gradient step of more radii than this projects to about the vertex, and would lose digits on the way.
+_LONGEST_GRADIENT_STEP = 1e3
+# Norms that differ by this many roundings count as equal.
+_LEVEL_ROUNDINGS = 16
 
 
 class LpBall(SmoothSet):
@@ -47,6 +53,13 @@ def _dual_direction(x: Array, p: Array) -> Array:
     scaled = divide(x, jnp.max(jnp.abs(x)))
     powers = _power(jnp.abs(scaled), p - 1)
     return jnp.sign(x) * powers * _power(powers @ jnp.abs(scaled), 1 / p - 1)
+
+
+def _relative_growth(x: Array, step: Array, p: Array) -> Array:
+    """‖x + step‖_p / ‖x‖_p − 1 where that is small, with the accuracy of the step rather than of x."""
+    length, ratio = _p_norm(x, p), divide(step, x, jnp.inf)
+    old, new = (_power(divide(jnp.abs(vector), length), p) for vector in (x, x + step))
+    return jnp.sum(jnp.where(p * jnp.abs(ratio) < 0.5, old * jnp.expm1(p * jnp.log1p(ratio)), new - old)) / p
 
 
 class LpGeometry(CurvedGeometry):
@@ -102,3 +115,17 @@ class LpGeometry(CurvedGeometry):
         residual = self.residual(point, gradient)
         towards_vertex = self.vertex(point, gradient, point.vector) - point.vector
         return jnp.stack([residual / self._coordinate_curvatures(point.vector), residual, towards_vertex])
+
+    def lead(self, point: Lifted, gradient: Gradient, curvature: Array) -> Array:
+        x, g = point.vector, gradient.vector
+        is_linear = jnp.max(jnp.abs(g)) >= _LONGEST_GRADIENT_STEP * self.radius * curvature
+        target = (x - jnp.where(is_linear, 0, divide(g, curvature))) / self.radius
+        projected = self.pull_inside(self.radius * project_on_unit_ball(target, self.p))
+        step = jnp.where(is_linear, self.vertex(point, gradient, x), projected) - x
+        # Near the optimum, rounding in the projection's length costs more than the step gains. So a
+        # step from the boundary to the boundary is made to keep the norm exactly.
+        growth = _relative_growth(x, step, self.p)
+        is_level = (jnp.abs(growth) <= _LEVEL_ROUNDINGS * eps(x)) & (
+            self.excess(point) >= -_LEVEL_ROUNDINGS * self.rounding(point)
+        )
+        return step - jnp.where(is_level, growth, 0) * (x + step)

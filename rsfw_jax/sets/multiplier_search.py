@@ -1,4 +1,4 @@
-"""The full oracle of a sublevel set: a search on the multiplier around damped Newton-CG.
+"""The full oracle of a strongly convex sublevel set: a search on the multiplier around damped Newton-CG.
 
 With t = 1/ν, the point y(t) that minimises t·g·y + h(y) moves outwards as t grows, and is the
 vertex when it reaches the boundary. Any t and y give a bound by weak duality, so an inexact search
@@ -6,7 +6,7 @@ overstates the gap and never understates it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,12 @@ from jax import Array
 
 from ..linalg.arrays import divide, eps, norm
 from ..linalg.conjugate_gradients import conjugate_gradients
+from .descent import Smooth
+from .support_search import Support
 
 _MAX_NEWTON_STEPS = 300
 _MAX_HALVINGS = 60
 _PATIENCE = 12
-
-
-class Smooth(Protocol):
-    """A set's excess and its derivatives."""
-
-    def excess_and_normal(self, x: Array) -> tuple[Array, Array]: ...
-
-    def hessian_at(self, x: Array) -> Callable[[Array], Array]: ...
 
 
 def newton_step(
@@ -58,29 +52,6 @@ def newton_step(
     return y + amount * direction, decrement
 
 
-def interior_point(h: Smooth, start: Array) -> Array:
-    """A point near the minimum of the excess."""
-    origin = jnp.zeros_like(start)
-    (at_origin, normal), (at_start, _) = h.excess_and_normal(origin), h.excess_and_normal(start)
-    origin_will_do = (at_origin < 0) & jnp.all(normal == 0)
-    first = jnp.where((at_origin <= at_start) | ~jnp.isfinite(at_start) | origin_will_do, origin, start)
-
-    def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        y, radius, _, count = state
-        moved, decrement = newton_step(h, origin, y, radius, 0.01)
-        value, travelled = h.excess_and_normal(moved)[0], norm(moved - y)
-        hindered = travelled > radius / 4
-        done = (
-            ~(decrement > jnp.where(value < 0, jnp.asarray(0.1, y.dtype), eps(y)) * jnp.abs(value))
-            & ~hindered
-        )
-        return moved, jnp.where(hindered, 100 * radius, radius), done, count + 1
-
-    radius = 100 * jnp.maximum(norm(start), 1)
-    state = (first, radius, origin_will_do, jnp.int32(0))
-    return jax.lax.while_loop(lambda state: ~state[2] & (state[3] < 100), iterate, state)[0]
-
-
 class Search(NamedTuple):
     y: Array
     t: Array
@@ -103,9 +74,9 @@ def search_multiplier(
     center: Array,
     warm_start: Array,
     on_ray: Array,
-    strong_convexity: Array | None,
+    strong_convexity: Array,
     is_enough: Callable[[Array, Array], Array],
-) -> Search:
+) -> Support:
     """Bracket the support max −g·(y − centre), for a unit vector g, until `is_enough(lower, upper)`.
 
     `on_ray` is the boundary point in the direction −g from the centre. The search starts from
@@ -123,16 +94,7 @@ def search_multiplier(
         residual, outward = t * g + normal, y - center
         support = -jnp.sum(g * outward)
 
-        if strong_convexity is None:
-            # Convexity bounds the remainder by residual·(y − vertex). Once Newton's method has settled,
-            # the vertex is far nearer to y than the centre is.
-            travelled = norm(y - state.y)
-            remainder = norm(residual * outward) + norm(residual) * travelled
-            stationary = jnp.maximum(decrement, remainder) <= 0.01 * jnp.minimum(depth, t * support)
-            settled = stationary & (travelled <= reach / 10)
-            remainder = jnp.where(settled, remainder, jnp.inf)
-        else:
-            remainder = norm(residual) ** 2 / (2 * strong_convexity)
+        remainder = norm(residual) ** 2 / (2 * strong_convexity)
         rounding = (
             8 * unit_roundoff * (jnp.abs(g) @ jnp.abs(outward) + (depth + jnp.abs(normal) @ jnp.abs(y)) / t)
         )
@@ -177,4 +139,5 @@ def search_multiplier(
     start = Search(
         y, t, zero, zero + jnp.inf, zero, -depth, support, zero + jnp.inf, zero + 0.03, count, count
     )
-    return jax.lax.while_loop(unfinished, iterate, start)
+    end = jax.lax.while_loop(unfinished, iterate, start)
+    return Support(end.y, end.lower, end.upper)

@@ -18,7 +18,7 @@ _MESSAGES = {
     "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or pass state.",
     "PRECISION_LIMIT": "Rounding hides any further progress, and the gap is still above the tolerance.",
     "STALLED": "The steps stopped making progress while the gap was still large.",
-    "UNCERTIFIED": "No bound on the gap could be had.",
+    "UNCERTIFIED": "No bound on the gap could be had. Is the set bounded, and not too thin for this dtype?",
     "NONFINITE": "The objective, its gradient or a step became NaN or infinite; x is the last good iterate.",
     "INFEASIBLE_START": "x0 is outside the set or not finite. Start from constraint.pull_inside(x0).",
     "INVALID_SET": INVALID_SET_MESSAGE,
