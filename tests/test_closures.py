@@ -136,7 +136,9 @@ USES = {
         constraint=OwnSet(jnp.array(1.0), lambda g: ball_vertex(1 + nothing_of(data), g))
     ),
     "loss": lambda data: solve(rsfw.LinearModel(np.eye(N), X0, lambda p, y: (p - y - data[0]) ** 2)),
-    "finite sum": lambda data: solve(rsfw.FiniteSum(lambda x, row: misfit(data[row], x), np.arange(ROWS), 4)),
+    "finite sum": lambda data: solve(
+        rsfw.FiniteSum(lambda x, row: misfit(data, x) * row, np.arange(ROWS), 4)
+    ),
     "schedule": lambda data: solve(step=lambda k: jnp.abs(jnp.asarray(data)[k, 0]) / 10),
     "sweep": lambda data: rsfw.sweep(lambda x: misfit(data, x), X0, rsfw.Ball(1.0), seeds=2, **QUICK),
     "sweep with own derivative": lambda data: rsfw.sweep(
