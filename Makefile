@@ -16,8 +16,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Needs RSFW_DATA. BENCH_ARGS may name groups, as in BENCH_ARGS="cutest graph".
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/suite.py
+	$(BIN)/python benchmarks/suite.py $(BENCH_ARGS)
+	$(BIN)/python benchmarks/report.py
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -1,4 +1,4 @@
-"""What the benchmarks share: the HIGGS objective, timing, and reporting."""
+"""What the suite shares with the other scripts: the HIGGS objective, and simple timing."""
 
 import os
 import platform
@@ -6,8 +6,8 @@ import statistics
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
@@ -23,9 +23,10 @@ def higgs_objective(num_rows, num_features, ridge, dtype):
     return rsfw.KernelLogistic(rsfw.FeatureKernel(features, ridge), data.train_labels.astype(dtype), L2)
 
 
-def one_blas_thread():
-    """The setting that the manual recommends for our solver on a CPU: OPENBLAS_NUM_THREADS=1."""
-    return threadpool_limits(1, "blas")
+def plain_kernel_logistic(a, features, ridge, labels):
+    """The objective as a user would write it without `KernelLogistic`."""
+    scores = features @ (a @ features) + ridge * a
+    return jnp.mean(jax.nn.softplus(-labels * scores)) + L2 / 2 * a @ scores
 
 
 def timed(function):
@@ -54,8 +55,3 @@ def hardware():
     return (
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, JAX {jax.__version__}"
     )
-
-
-def markdown_table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -13,8 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import hardware, higgs_objective, median_seconds, steps_to, timed
-from problems import plain_kernel_logistic
+from common import hardware, higgs_objective, median_seconds, plain_kernel_logistic, steps_to, timed
 
 import rsfw_jax as rsfw
 from rsfw_jax.objectives.model import FunctionModel

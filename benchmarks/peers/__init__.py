@@ -1,0 +1,1 @@
+"""The solvers that an expert would pick instead of ours."""

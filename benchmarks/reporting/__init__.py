@@ -1,0 +1,1 @@
+"""Tables and a picture, made from a results file alone."""

@@ -1,0 +1,33 @@
+"""Medians and ratios, read from one problem's record."""
+
+import math
+import statistics
+
+DISPATCH = {"cutest": 0.5e-3}
+"""Seconds added to both sides in a group, so that the cost of a call does not decide the quickest solves."""
+
+
+def seconds(method, goal):
+    """The median, which is infinite for a miss."""
+    cell = method["goals"].get(goal, {})
+    return statistics.median(cell["seconds"]) if "seconds" in cell else math.inf
+
+
+def goals(problem):
+    return list(next(iter(problem["ours"].values()))["goals"])
+
+
+def best_peer(problem, goal, *parts):
+    """The name and the time of the quickest peer whose name has all these parts. None if none was run."""
+    times = {
+        name: seconds(peer, goal)
+        for name, peer in problem["peers"].items()
+        if goal in peer["goals"] and all(part in name for part in parts)
+    }
+    return min(times.items(), key=lambda item: item[1], default=None)
+
+
+def ratio(problem, ours, theirs):
+    """Our time over theirs. It is infinite if we missed, and zero if only they did."""
+    extra = DISPATCH.get(problem["group"], 0.0)
+    return math.inf if math.isinf(ours) else (ours + extra) / (theirs + extra)
