@@ -58,7 +58,7 @@ class _Entry:
     def record(self):
         def cell(goal, outcome):
             if isinstance(outcome, Miss):
-                return {"miss": outcome.reason}
+                return {"miss": outcome.reason, "cut_off": outcome.cut_off}
             error, gap, _ = self.verdicts[goal]
             return {"seconds": self.times[goal], "effort": outcome.effort, "error": error, "gap": gap}
 

@@ -35,6 +35,8 @@ class Plan(NamedTuple):
 
 class Miss(NamedTuple):
     reason: str
+    cut_off: float | None = None
+    """The seconds after which a peer was stopped, and so a lower bound on its time."""
 
 
 def _unchanged(answer):
@@ -95,7 +97,9 @@ class Iterative:
                         call = functools.partial(self.iterate, count)
                         outcomes[goal] = Plan(call, elapsed, f"{count} iterates")
                     elif elapsed > limits[goal]:
-                        outcomes[goal] = Miss(f"over {limits[goal]:.2g} s: {_shortfall(verdict)}")
+                        outcomes[goal] = Miss(
+                            f"over {limits[goal]:.2g} s: {_shortfall(verdict)}", limits[goal]
+                        )
             resumed = time.perf_counter()
             return len(outcomes) == len(limits)
 
@@ -116,9 +120,11 @@ class SelfStopping:
     answer: Callable = _unchanged
     count_products: Callable | None = None
     """Reads the number of Hessian products from a result."""
+    trial_tolerance: float | None = None
+    """For comparing thread settings, if even the first tolerance takes long."""
 
     def trial(self):
-        return self.solve(self.tolerances[0])
+        return self.solve(self.trial_tolerance or self.tolerances[0])
 
     def rehearse(self, judge, limits):
         outcomes = {}
@@ -133,7 +139,7 @@ class SelfStopping:
                 if verdict.meets(goal):
                     outcomes[goal] = Plan(call, seconds, effort)
                 elif seconds > limits[goal]:
-                    outcomes[goal] = Miss(f"over {limits[goal]:.2g} s: {_shortfall(verdict)}")
+                    outcomes[goal] = Miss(f"over {limits[goal]:.2g} s: {_shortfall(verdict)}", limits[goal])
             if len(outcomes) == len(limits):
                 break
         return {goal: outcomes.get(goal, Miss(f"stopped: {_shortfall(verdict)}")) for goal in limits}

@@ -3,7 +3,7 @@
     {"format_version": 1, "problems": {name: problem}, "runs": [environment and options]}
     problem: {"group", "run": index into runs, "ours": {name: method}, "peers": {name: method}}
     method:  {"compile": seconds, "threads", "goals": {goal: cell}}
-    cell:    {"seconds": [one a round], "effort", "error", "gap"} or {"miss": reason}
+    cell:    {"seconds": [one a round], "effort", "error", "gap"} or {"miss": reason, "cut_off": seconds}
 
 A problem is stored or replaced whole, so every ratio comes from one interleaved run.
 """

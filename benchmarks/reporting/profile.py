@@ -45,7 +45,7 @@ def _draw(axes, title, sides):
     axes.set_xticks([], minor=True)
     axes.set(xlabel="time allowed, as a multiple of the quickest", ylabel="cases solved, %")
     axes.grid(alpha=0.3)
-    axes.legend(loc="best")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False)
 
 
 def draw_profile(problems, path):
@@ -57,7 +57,7 @@ def draw_profile(problems, path):
     panels = {title: sides for title, sides in panels.items() if sides[OURS]}
     if not panels:
         return False
-    figure = Figure(figsize=(5.2 * len(panels), 3.9), layout="constrained")
+    figure = Figure(figsize=(5.2 * len(panels), 4.4), layout="constrained")
     for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         _draw(axes, *panel)
     figure.suptitle("Higher is better")

@@ -27,6 +27,12 @@ def best_peer(problem, goal, *parts):
     return min(times.items(), key=lambda item: item[1], default=None)
 
 
+def earliest_cut_off(problem, goal, *parts):
+    """A lower bound on the best time of those peers, when none of them finished."""
+    named = (peer for name, peer in problem["peers"].items() if all(part in name for part in parts))
+    return min(filter(None, (peer["goals"][goal].get("cut_off") for peer in named)), default=None)
+
+
 def ratio(problem, ours, theirs):
     """Our time over theirs. It is infinite if we missed, and zero if only they did."""
     extra = DISPATCH.get(problem["group"], 0.0)

@@ -4,7 +4,7 @@ import math
 import statistics
 from typing import NamedTuple
 
-from reporting.ratios import best_peer, ratio, seconds
+from reporting.ratios import best_peer, earliest_cut_off, ratio, seconds
 
 CERTIFIED = "certified"
 MANY_PRODUCTS = 100
@@ -72,9 +72,13 @@ def _standing(target, problems):
     ours, best = seconds(problem["ours"][target.form], target.goal), best_peer(problem, target.goal)
     value = ratio(problem, ours, other[1])
     overall = show_ratio(ratio(problem, ours, best[1])) if best else ""
-    # A peer that was cut off may still have been within the target's factor of us.
-    met = None if value == 0 else value <= target.most
-    return Standing(what, other[0], show_ratio(value), wanted, met, overall)
+    if value > 0:
+        return Standing(what, other[0], show_ratio(value), wanted, value <= target.most, overall)
+    if not (cut_off := earliest_cut_off(problem, target.goal, *target.peers)):
+        return Standing(what, "", show_ratio(value), wanted, None, overall)
+    bound = ratio(problem, ours, cut_off)
+    against = f"{', '.join(target.peers) or 'every peer'}, cut off"
+    return Standing(what, against, f"< {bound:.3g}", wanted, bound <= target.most or None, overall)
 
 
 def _cutest(problems):

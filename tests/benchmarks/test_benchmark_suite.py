@@ -31,7 +31,7 @@ def load(monkeypatch):
 
 def method(*seconds, products=1):
     cell = {"seconds": seconds, "effort": f"{products} products", "error": 1e-9, "gap": 1e-7}
-    return {"compile": 2.5, "goals": {"certified": cell if seconds else {"miss": "too slow"}}}
+    return {"compile": 2.5, "goals": {"certified": cell if seconds else {"miss": "too slow", "cut_off": 20}}}
 
 
 def problem(group, ours, peers):
@@ -51,6 +51,9 @@ PROBLEMS = {
         "operators",
         {"rsfw": method(0.9, 0.6, 0.5)},
         {"slow": method(2.0), "Lanczos": method(0.5, 0.1, 0.7), "wrong": method()},
+    ),
+    "deblurring": problem(
+        "operators", {"rsfw": method(2.0), "rsfw plain function": method(40.0)}, {"Lanczos": method()}
     ),
     "HIGGS R=10": problem(
         "higgs",
@@ -74,6 +77,9 @@ def test_the_report_is_made_from_the_results_alone(load, tmp_path):
         "| Laplacian, rsfw, certified | Lanczos | 1.2 | ≤ 1.5 | yes | 1.2 |",
         "| HIGGS R=10, rsfw RKHS ball, certified | scikit-learn lbfgs | 0.5 | ≤ 0.333 | **no** | 4 |",
         "| HIGGS R=10, rsfw LinearModel, certified | scikit-learn lbfgs | 0.25 | ≤ 0.333 | yes | 2 |",
+        "| deblurring, rsfw, certified | every peer, cut off | < 0.1 | ≤ 1.5 | yes | only ours solved |",
+        "| deblurring, rsfw plain function, certified | every peer, cut off | < 2 | ≤ 1.5 | ? | "
+        "only ours solved |",
         "| Covertype, rsfw LinearModel, certified |  | not run | ≤ 1.5 | ? |  |",
         "| Laplacian | certified | rsfw | 600 (500 to 900) | Lanczos | 500 (100 to 700) | 1.2 | 10 |",
         "| C R=1 | certified | rsfw | – (too slow) | Lanczos | 1 (once) | not solved |  |",
