@@ -16,7 +16,7 @@ import numpy as np
 from common import hardware, higgs_objective, median_seconds, plain_kernel_logistic, steps_to, timed
 
 import rsfw_jax as rsfw
-from rsfw_jax.objectives.model import FunctionModel
+from rsfw_jax import extend
 
 
 def solver(objective, constraint, **options):
@@ -64,7 +64,7 @@ def largest():
             size = super().size(segment)
             jax.debug.callback(
                 lambda a: iterates.append(np.array(a)),
-                segment._position.point.vector + size * segment.direction,
+                segment.position.point.vector + size * segment.direction,
             )
             return size
 
@@ -157,37 +157,39 @@ def structured():
         print(f"{family.__name__}(100): {seconds * 1e3:.0f} ms a step")
 
 
-class SecantModel(FunctionModel):
+class Plain(extend.StructuredObjective):
+    """The objective with no image, as a plain function has none."""
+
+    data: tuple
+
+    def value(self, x, image):
+        return plain_kernel_logistic(x, *self.data)
+
+
+class Secant(Plain):
     """Curvature from gradient differences, where the solver uses Hessian-vector products."""
 
-    def hessian_times(self, point, directions):
-        x, gradient = point.vector, jax.grad(self)
+    def _differences(self, x, rows):
         spacing = jnp.finfo(x.dtype).eps ** 0.5 * jnp.maximum(jnp.linalg.norm(x), 0.1)
-        spacing = spacing / jnp.maximum(jnp.linalg.norm(directions.vector, axis=1, keepdims=True), 1e-10)
-        gradients = jax.vmap(gradient)(jnp.concatenate([x[None], x + spacing * directions.vector]))
+        spacing = spacing / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1e-10)
+        gradients = jax.vmap(jax.grad(self.value_at))(jnp.concatenate([x[None], x + spacing * rows]))
         return (gradients[1:] - gradients[0]) / spacing
 
+    def curvature(self, point, left, right):
+        return extend.times_transpose(self._differences(point.vector, left.vector), right.vector)
 
-class Plain(rsfw.Objective):
-    data: tuple
-    secant: bool
-
-    def __call__(self, a):
-        return plain_kernel_logistic(a, *self.data)
-
-    def _model(self, layout):
-        model = super()._model(layout)
-        return SecantModel(model.function) if self.secant else model
+    def sketch_rows(self, point, noise):
+        return self._differences(point.vector, noise(len(point.vector)))
 
 
 def curvature():
     """Hessian-vector products against secant pairs, for the objective as a plain function."""
     objective = higgs_objective(20_000, 1024, 1e-3, np.float32)
     data = (objective.kernel.features, objective.kernel.ridge, objective.loss.targets)
-    for name, secant in (("Hessian-vector products", False), ("secant pairs", True)):
+    for name, kind in (("Hessian-vector products", Plain), ("secant pairs", Secant)):
         for radius in (0.05, 1.0):
             problem = (
-                Plain(data, secant),
+                kind(data),
                 jnp.zeros(20_000),
                 rsfw.Ellipsoid(np.geomspace(1, 1e4, 20_000), radius),
             )

@@ -2,11 +2,11 @@
 
 from importlib.metadata import version as _version
 
-from . import testing, theory
-from .linalg.kernel import FeatureKernel
+from . import extend, testing, theory
+from .kernels.feature_kernel import FeatureKernel
+from .kernels.logistic import KernelLogistic
 from .objectives.base import Objective
 from .objectives.finite_sum import FiniteSum, GrowingBatch
-from .objectives.kernel_logistic import KernelLogistic
 from .objectives.labeled_loss import LabeledSquaredLoss
 from .objectives.linear_model import LinearModel
 from .objectives.quadratic import Quadratic
@@ -19,16 +19,17 @@ from .sets.ellipsoid import Ball, Ellipsoid
 from .sets.graph_energy import GraphEnergy
 from .sets.lp_ball import LpBall
 from .sets.parallel_body import ParallelBody
-from .sets.sublevel import SublevelSet
+from .sets.sublevel_set import SublevelSet
 from .solver.minimize import minimize
-from .solver.optimizer import optimizer
-from .solver.solution import Solution
+from .solver.solution import History, Solution, State
 from .solver.status import Status
-from .solver.sweep import sweep
 from .steps.base import StepRule
 from .steps.corrective import Corrective
 from .steps.formulas import Directional, OpenLoop, SectionCurvature, ShortStep
 from .steps.searches import Backtracking, LineSearch
+from .steps.segment import Segment
+from .sweeps.sweep import sweep
+from .training.optimizer import OptimizerState, optimizer
 
 __version__ = _version("rsfw-jax")
 
@@ -48,6 +49,7 @@ __all__ = [
     "GrowingBatch",
     "Guided",
     "Haar",
+    "History",
     "KernelLogistic",
     "LabeledSquaredLoss",
     "LineSearch",
@@ -55,16 +57,20 @@ __all__ = [
     "LpBall",
     "Objective",
     "OpenLoop",
+    "OptimizerState",
     "ParallelBody",
     "Quadratic",
     "SectionCurvature",
     "Sections",
+    "Segment",
     "ShortStep",
     "Solution",
     "SparseSign",
+    "State",
     "Status",
     "StepRule",
     "SublevelSet",
+    "extend",
     "haar",
     "minimize",
     "optimizer",

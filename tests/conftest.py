@@ -1,13 +1,20 @@
 """Settings and fixtures shared by all tests."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
 # The problems here are tiny, so the suite's time is compile time: skip LLVM's optimiser.
 # JAX 0.10 also has a code generator that is quicker to run.
-_flags = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _flags)
+_flags = [
+    "backend_optimization_level=0",
+    "llvm_disable_expensive_passes=true",
+    "cpu_parallel_codegen_split_count=1",
+]
+_flags += ["cpu_use_fusion_emitters=false"] if version("jaxlib").startswith("0.10.") else []
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _flags))
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # OpenBLAS threads spin while they wait, which starves the other test workers.
@@ -17,6 +24,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes objects by the million, and the collector would spend a good part of the run on them.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session")
@@ -52,11 +61,17 @@ def pytest_addoption(parser):
     parser.addoption(
         "--exhaustive",
         action="store_true",
-        help="run every pairing of set and method, and 2,000 random problems",
+        help="run every pairing of set and method, and 22,000 random problems",
     )
 
 
 def pytest_collection_modifyitems(config, items):
+    lines = (Path(__file__).parent / "exhaustive.txt").read_text("utf-8").splitlines()
+    listed = tuple(line for line in lines if line.startswith("test_"))
+
+    def is_exhaustive(item):
+        return item.get_closest_marker("exhaustive") or item.name.startswith(listed)
+
     if not config.getoption("--exhaustive"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
-        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+        config.hook.pytest_deselected(items=[item for item in items if is_exhaustive(item)])
+        items[:] = [item for item in items if not is_exhaustive(item)]

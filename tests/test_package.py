@@ -4,24 +4,17 @@ import ast
 import graphlib
 import importlib.util
 import inspect
+import re
 from pathlib import Path
 
 import rsfw_jax
-from rsfw_jax import experiments, testing, theory
+from rsfw_jax import experiments, extend, testing, theory
 
 ROOT = Path(rsfw_jax.__file__).parent
 LAYERS = [
-    "linalg",
-    "sets",
-    "objectives",
-    "sections",
-    "steps",
-    "solver",
-    "theory",
-    "testing",
-    "",
-    "experiments",
-]
+    "runtime", "inputs", "linalg", "geometry", "sublevel", "sets", "objectives", "kernels", "sections",
+    "steps", "derivatives", "solver", "sweeps", "training", "theory", "testing", "extend", "", "experiments",
+]  # fmt: skip
 MEMBERS = {
     "ConvexSet": "contains lmo section_lmo pull_inside",
     "KernelLogistic": "rkhs_ball predict",
@@ -53,9 +46,35 @@ def test_imports_run_one_way():
         return LAYERS.index([*module.split("."), ""][1])
 
     imports = imports_by_module()
-    assert "rsfw_jax.solver.loop" in imports["rsfw_jax.solver.task"]
+    assert "rsfw_jax.solver.solve" in imports["rsfw_jax.solver.task"]
     assert [(user, used) for user in imports for used in imports[user] if layer(used) > layer(user)] == []
     graphlib.TopologicalSorter(imports).prepare()  # Raises on a cycle.
+
+
+def test_no_folder_is_crowded_and_the_tests_mirror_the_package():
+    folders = {path.parent for path in ROOT.rglob("*.py")}
+    assert max(len(list(folder.glob("*.py"))) for folder in folders) <= 16
+    assert [
+        folder for folder in folders if not (Path(__file__).parent / folder.relative_to(ROOT)).is_dir()
+    ] == []
+
+
+def test_experiments_benchmarks_and_examples_use_public_names_only():
+    public = {module.__name__: module.__all__ for module in (rsfw_jax, extend, theory, testing, experiments)}
+    for folder in (ROOT / "experiments", ROOT.parent / "benchmarks", ROOT.parent / "examples"):
+        for path in folder.rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                    assert ast.unparse(node.value) == "self" or node.attr in (
+                        "_replace",
+                        "_asdict",
+                        "_fields",
+                    ), path
+                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("rsfw_jax"):
+                    is_own = folder.name == "experiments" and node.module.startswith("rsfw_jax.experiments")
+                    assert is_own or {alias.name for alias in node.names} <= set(
+                        public.get(node.module, ())
+                    ), path
 
 
 def call_form(function):
@@ -81,7 +100,8 @@ def interface():
             is_plain = (
                 inspect.ismodule(thing)
                 or inspect.isabstract(thing)
-                or name in ("DataError", "Status", "Solution")
+                or name
+                in ("DataError", "Status", "Solution", "History", "OptimizerState", "Segment", "State")
             )
             is_module_class = isinstance(thing, type) and not issubclass(thing, tuple)
             yield f"{module.__name__}.{name}" + (

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from harness.clock import sample
 
-from rsfw_jax.linalg.products import times, times_transpose
+from rsfw_jax.extend import times, times_transpose
 
 MOST_DIAGONALS = 16
 """Storage by diagonals is tried up to this many."""

@@ -1,1 +1,1 @@
-"""Operators, products and small dense solves. Imports nothing else of the package."""
+"""Linear algebra: products, operators, factorisations and conjugate gradients."""

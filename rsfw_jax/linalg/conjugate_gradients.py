@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import divide, eps, norm
+from .vectors import divide, eps, norm
+
+# About what a condition number of 1/ε needs on a small system, and a limit of some seconds on a large one.
+_SPARE_ITERATIONS, _ITERATIONS_PER_DIMENSION, _MOST_ITERATIONS = 200, 50, 20_000
 
 
 class Progress(NamedTuple):
@@ -26,6 +29,7 @@ class Progress(NamedTuple):
     """yᵀAy, a lower bound on bᵀA⁻¹b."""
     radau_factor: Array
     largest_curvature: Array
+    last_curvature: Array
     indefinite: Array
     iterations: Array
 
@@ -49,7 +53,7 @@ class Progress(NamedTuple):
 
 def iteration_limit(size: int) -> int:
     """Rounding delays convergence far beyond `size` steps on ill-conditioned systems."""
-    return min(200 + 50 * size, 20_000)
+    return min(_SPARE_ITERATIONS + _ITERATIONS_PER_DIMENSION * size, _MOST_ITERATIONS)
 
 
 def conjugate_gradients(
@@ -71,6 +75,7 @@ def conjugate_gradients(
         residual @ direction,
         zero,
         zero + 1,
+        zero,
         zero,
         jnp.bool(False),
         jnp.int32(0),
@@ -99,6 +104,7 @@ def conjugate_gradients(
             energy=state.energy + amount * state.residual_energy,
             radau_factor=state.radau_factor / (state.radau_factor + decay),
             largest_curvature=jnp.fmax(state.largest_curvature, curvature),
+            last_curvature=curvature,
             indefinite=~definite,
             iterations=state.iterations + 1,
         )

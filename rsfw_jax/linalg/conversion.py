@@ -6,8 +6,8 @@ import jax
 import scipy.sparse
 import scipy.sparse.linalg
 
-from . import checks
-from .containers import from_table, is_sparse
+from ..inputs import checks
+from ..inputs.containers import from_table, is_sparse
 from .operators import Dense, Diagonal, MatrixFree, Operator
 from .sparse import Sparse
 

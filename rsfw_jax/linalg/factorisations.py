@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import exact_arithmetic
+from ..runtime.placement import num_devices
+from ..runtime.precision import exact_arithmetic
 
 Tree = TypeVar("Tree")
 
@@ -36,7 +37,7 @@ def lane_by_lane(routine: Callable[..., Tree]) -> Callable[..., Tree]:
         if not batched[0]:
             # Right-hand sides of one matrix are solved by a single call. An outer vmap may still batch it.
             result = guarded(*operands)
-        elif jax.device_count() > 1:  # Lanes may be sharded, and a loop over them would gather them.
+        elif num_devices(operands) > 1:  # Lanes may be sharded, and a loop over them would gather them.
             result = together()
         else:
             result = jax.lax.platform_dependent(

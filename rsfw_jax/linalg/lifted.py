@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .products import times
@@ -18,6 +19,7 @@ class Lifted(NamedTuple):
     vector: Array
     objective_image: Any = ()
     set_image: Any = ()
+    """One entry for each of the set's constraints. A constraint is handed only its own."""
 
     def moved(self, amount: Array | float, direction: "Lifted") -> "Lifted":
         return jax.tree.map(lambda start, change: start + amount * change, self, direction)
@@ -27,7 +29,19 @@ class Lifted(NamedTuple):
 
     def combined(self, coefficients: Array) -> "Lifted":
         """The combination, or block of combinations, of this block's rows."""
-        return jax.tree.map(lambda leaf: times(coefficients, leaf), self)
+
+        def combine(leaf: Array) -> Array:
+            flat = times(coefficients, leaf.reshape(len(leaf), -1))
+            return flat.reshape(*coefficients.shape[:-1], *leaf.shape[1:])
+
+        return jax.tree.map(combine, self)
+
+    def rows_kept(self, keep: Array) -> "Lifted":
+        """This block, with zeros for the rows that are not to be kept."""
+        return jax.tree.map(lambda leaf: jnp.where(keep.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, 0), self)
+
+    def for_constraint(self, index: int) -> "Lifted":
+        return self._replace(set_image=self.set_image[index])
 
     def as_block(self) -> "Lifted":
         return jax.tree.map(lambda leaf: leaf[None], self)

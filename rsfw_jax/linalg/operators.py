@@ -9,14 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import checks
-from .arrays import cast, eps, norm
-from .closures import map_rows, trace
+from ..inputs import checks
+from ..inputs.closures import map_rows, trace
+from ..runtime.causes import Cause, first_cause, first_of, no_fault
+from ..runtime.lanes import when
+from ..runtime.trees import cast
 from .conjugate_gradients import conjugate_gradients
 from .factorisations import cholesky, cholesky_solve
 from .probes import generic_rows
 from .rows import Rows
+from .vectors import eps, norm
 from .whitening import equilibrated_diagonal, verified_floor
+
+ROUNDING_OF_DATA = 1e-6
+"""The relative error to expect in data that may have passed through float32, whatever their dtype now."""
+
+# A product's error beside its size, and the smallest pivot beside its diagonal entry, in roundings.
+_PRODUCT_ROUNDINGS = 100
+_PIVOT_ROUNDINGS = 4
+# Enough to catch a gross error of sign at little cost. Each certificate looks further.
+_CURVATURE_STEPS = 30
 
 
 class Factor(eqx.Module):
@@ -26,8 +38,8 @@ class Factor(eqx.Module):
     """Applies M⁻¹ if `exact`, and a preconditioner otherwise."""
     diagonal: Array
     """The diagonal of M, or an estimate. It sets the rounding level of vᵀMv."""
-    valid: Array
-    """False if M was found not to be symmetric positive definite."""
+    fault: Array
+    """The `Cause`, if M was found not to be symmetric positive definite."""
     exact: bool = eqx.field(static=True, default=False)
     is_scalar: bool = eqx.field(static=True, default=False)
     """Whether `solve` leaves a direction as it is, unless the variables' scales are far apart."""
@@ -67,9 +79,9 @@ class Operator(eqx.Module):
         """n, or None if the operator suits any size."""
         return None
 
-    def is_semidefinite(self, factor: Factor) -> Array:
-        """Whether vᵀMv is known never to be negative, given the operator's own `factor`."""
-        return factor.valid
+    def stored_diagonal(self) -> Array | None:
+        """The diagonal, if it can be read off."""
+        return None
 
     def curvature_floor(self, factor: Factor, like: Array) -> Array:
         """A floor on the eigenvalues of M with its diagonal scaled to 1; zero if none was verified."""
@@ -93,7 +105,7 @@ class Identity(Operator):
 
     def factor(self, like: Array) -> Factor:
         one = jnp.ones((), like.dtype)
-        return Factor(scaling(one), one, jnp.bool(True), exact=True, is_scalar=True)
+        return Factor(scaling(one), one, no_fault(), exact=True, is_scalar=True)
 
 
 class Diagonal(Operator):
@@ -107,9 +119,11 @@ class Diagonal(Operator):
     def apply(self, rows: Rows) -> Array:
         return rows.dense * self.entries
 
+    def stored_diagonal(self) -> Array:
+        return self.entries
+
     def factor(self, like: Array) -> Factor:
-        valid = jnp.all((self.entries > 0) & jnp.isfinite(self.entries))
-        return Factor(scaling(self.entries), self.entries, valid, exact=True)
+        return Factor(scaling(self.entries), self.entries, diagonal_fault(self.entries), exact=True)
 
 
 class Dense(Operator):
@@ -123,11 +137,21 @@ class Dense(Operator):
     def apply(self, rows: Rows) -> Array:
         return rows.times(self.matrix)
 
+    def stored_diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
     def factor(self, like: Array) -> Factor:
         solve, pivots = cholesky_solver(self.matrix)
         diagonal = jnp.diagonal(self.matrix)
-        definite = jnp.all(pivots > 4 * eps(like) * diagonal)
-        return Factor(solve, diagonal, definite & probe(self, like)[1], exact=True)
+        definite = jnp.all(pivots > _PIVOT_ROUNDINGS * eps(like) * diagonal)
+
+        def why_not(_: Array) -> Array:
+            raised = self.matrix + eps(like) ** 0.5 * jnp.max(diagonal) * jnp.eye(len(like), dtype=like.dtype)
+            is_semidefinite = jnp.all(jnp.isfinite(cholesky(raised))) | jnp.all(self.matrix == 0)
+            return first_cause((is_semidefinite, Cause.METRIC_SINGULAR), (True, Cause.METRIC_INDEFINITE))
+
+        fault = first_of(_form_fault(*probe(self, like)), when(~definite, why_not, no_fault()))
+        return Factor(solve, diagonal, fault, exact=True)
 
 
 class MatrixFree(Operator):
@@ -146,7 +170,12 @@ class MatrixFree(Operator):
         mean, symmetric = probe(self, like)
         diagonal = equilibrated_diagonal(self, mean, like)
         solve = scaling(diagonal)
-        return Factor(solve, diagonal, symmetric & seems_definite(self, solve, like), is_scalar=True)
+        return Factor(
+            solve,
+            diagonal,
+            first_of(_form_fault(mean, symmetric), curvature_fault(self, solve, like)),
+            is_scalar=True,
+        )
 
 
 def generic_vector(like: Array) -> Array:
@@ -160,17 +189,37 @@ def probe(operator: Operator, like: Array) -> tuple[Array, Array]:
     images = operator(vectors)
     products = vectors @ images.T
     asymmetry = jnp.abs(products[0, 1] - products[1, 0])
-    tolerance = max(1e-6, 100 * eps(like)) * jnp.sum(norm(images))
+    tolerance = max(ROUNDING_OF_DATA, _PRODUCT_ROUNDINGS * eps(like)) * jnp.sum(norm(images))
     return jnp.trace(products) / jnp.sum(vectors**2), asymmetry <= tolerance
 
 
-def seems_definite(operator: Operator, precondition: Callable[[Array], Array], like: Array) -> Array:
-    """Whether a short Krylov run meets only positive curvature. Each certificate looks further."""
-    state, _ = conjugate_gradients(
-        operator,
-        generic_vector(like),
-        lambda state: norm(state.residual) < eps(like) ** 0.5,
-        precondition,
-        30,
+def _form_fault(mean: Array, symmetric: Array) -> Array:
+    return first_cause(
+        (~jnp.isfinite(mean), Cause.METRIC_NOT_FINITE), (~symmetric, Cause.METRIC_NOT_SYMMETRIC)
     )
-    return ~state.indefinite & (state.iterations > 0)
+
+
+def diagonal_fault(diagonal: Array) -> Array:
+    return first_cause(
+        (~jnp.all(jnp.isfinite(diagonal)), Cause.METRIC_NOT_FINITE),
+        (jnp.any(diagonal < 0), Cause.METRIC_INDEFINITE),
+        (jnp.any(diagonal == 0), Cause.METRIC_SINGULAR),
+    )
+
+
+def curvature_fault(
+    product: Callable[[Array], Array], precondition: Callable[[Array], Array], like: Array
+) -> Array:
+    """The `Cause`, if a short Krylov run meets curvature that is not positive."""
+    run, _ = conjugate_gradients(
+        product,
+        generic_vector(like),
+        lambda run: norm(run.residual) < eps(like) ** 0.5,
+        precondition,
+        _CURVATURE_STEPS,
+    )
+    is_clear = run.last_curvature < -(eps(like) ** 0.5) * run.largest_curvature
+    return first_cause(
+        (run.indefinite & is_clear, Cause.METRIC_INDEFINITE),
+        (run.indefinite | (run.iterations == 0), Cause.METRIC_SINGULAR),
+    )

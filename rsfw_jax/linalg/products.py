@@ -10,10 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime.placement import num_devices
+
 Product = Callable[[Array, Array], Array]
 
 _HIGHEST = jax.lax.Precision.HIGHEST
+# These limits are where the split product was measured to be quicker than the plain one.
 _SMALLEST_SPLIT_MATRIX = 1 << 19
+_MOST_BLOCKS, _FEWEST_ROWS_IN_BLOCK = 64, 16
+_TALL_MATRIX = 1024
+_MOST_ROWS_IF_TALL, _MOST_ROWS_IF_WIDE = 64, 8
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -27,7 +33,7 @@ def _times_transpose(rows: Array, matrix: Array) -> Array:
 def _split(matrix: Array) -> Array | None:
     """`matrix` as a batch of equal row blocks, if its row count has a suitable divisor."""
     height, width = matrix.shape
-    for blocks in range(min(64, height // 16), 1, -1):
+    for blocks in range(min(_MOST_BLOCKS, height // _FEWEST_ROWS_IN_BLOCK), 1, -1):
         if height % blocks == 0:
             return matrix.reshape(blocks, -1, width)
     return None
@@ -35,7 +41,7 @@ def _split(matrix: Array) -> Array | None:
 
 def _times_on_cpu(rows: Array, matrix: Array) -> Array:
     blocks = _split(matrix)
-    if blocks is None or len(rows) > 1 or len(matrix) < 1024:
+    if blocks is None or len(rows) > 1 or len(matrix) < _TALL_MATRIX:
         return _times(rows, matrix)
     partial = jnp.einsum("bn,bnm->bm", rows.reshape(len(blocks), -1), blocks, precision=_HIGHEST)
     return partial.sum(0, keepdims=True)
@@ -45,7 +51,9 @@ def _times_transpose_on_cpu(rows: Array, matrix: Array) -> Array:
     blocks = _split(matrix)
     if len(rows) == 1:
         return jnp.matmul(matrix, rows[0], precision=_HIGHEST)[None]
-    if blocks is None or len(rows) > (64 if len(matrix) >= 1024 else 8):
+    if blocks is None or len(rows) > (
+        _MOST_ROWS_IF_TALL if len(matrix) >= _TALL_MATRIX else _MOST_ROWS_IF_WIDE
+    ):
         return _times_transpose(rows, matrix)
     columns = jnp.broadcast_to(rows.T, (len(blocks), *rows.T.shape))
     return jnp.einsum("bnm,bmk->bnk", blocks, columns, precision=_HIGHEST).reshape(len(matrix), -1).T
@@ -77,7 +85,9 @@ def _tuned(plain: Product, on_cpu: Product) -> Product:
 
     def product(rows: Array, matrix: Array) -> Array:
         # Reshaping a matrix that is sharded by rows would move it between devices.
-        worthwhile = matrix.size >= _SMALLEST_SPLIT_MATRIX and rows.size > 0 and jax.device_count() == 1
+        worthwhile = (
+            matrix.size >= _SMALLEST_SPLIT_MATRIX and rows.size > 0 and num_devices(rows, matrix) == 1
+        )
         return differentiable(rows, matrix) if worthwhile else plain(rows, matrix)
 
     return product

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime.placement import num_devices
 from .products import times
 
 
@@ -50,7 +51,7 @@ class SignRows(Rows):
         self.parts = jnp.where(jnp.stack([~passes, passes]), signs, 0)
 
     def times(self, matrix: Array) -> Array:
-        if jax.device_count() > 1:  # Cutting a matrix that is sharded by rows into blocks would gather it.
+        if num_devices(matrix) > 1:  # Cutting a matrix that is sharded by rows into blocks would gather it.
             return super().times(matrix)
         count, size = self.dense.shape
         short, longer = divmod(size, count)

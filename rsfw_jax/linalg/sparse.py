@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .operators import Factor, Operator, scaling, seems_definite
+from ..runtime.causes import first_of
+from .operators import ROUNDING_OF_DATA, Factor, Operator, curvature_fault, diagonal_fault, scaling
 from .rows import Rows
 
+# Wider chunks waste more on padding, and each column of a chunk is one more gather to compile.
 _CHUNK_WIDTH = 8
 
 
@@ -28,6 +31,7 @@ class Sparse(Operator):
     """(width, chunks)"""
     owners: Array
     """The row of each chunk, in ascending order."""
+    has_one_chunk_a_row: bool = eqx.field(static=True)
     is_cheap = False
 
     def __init__(self, matrix: Any, name: str) -> None:
@@ -38,12 +42,13 @@ class Sparse(Operator):
         matrix = scipy.sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, np.float32))
         if not np.isfinite(matrix.data).all():
             raise ValueError(f"{name} holds NaN or infinity")
-        if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+        if abs(matrix - matrix.T).max() > ROUNDING_OF_DATA * abs(matrix).max():
             raise ValueError(f"{name} is not symmetric; use (M + M.T) / 2")
         rest = scipy.sparse.csr_array(matrix - scipy.sparse.diags_array(matrix.diagonal()))
         lengths = np.diff(rest.indptr)
         width = int(np.clip(lengths.max(), 1, _CHUNK_WIDTH))
         chunks = -(-lengths // width)
+        self.has_one_chunk_a_row = bool(np.all(chunks == 1))
         first_slot = (np.cumsum(chunks) - chunks) * width
         slots = np.arange(rest.nnz) + np.repeat(first_slot - rest.indptr[:-1], lengths)
         columns = np.zeros(chunks.sum() * width, np.int32)
@@ -57,6 +62,9 @@ class Sparse(Operator):
     @property
     def size(self) -> int:
         return len(self.diagonal)
+
+    def stored_diagonal(self) -> Array:
+        return self.diagonal
 
     def triplets(self) -> np.ndarray:
         """The row, column and value of each entry that is not zero, in row-major order."""
@@ -85,14 +93,20 @@ class Sparse(Operator):
 
     def _off_diagonal(self, vectors: Array) -> Array:
         values = self.values if vectors.ndim == 1 else self.values[..., None]
-        partial = sum(
+        partial: Any = sum(
             weights * vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for weights, columns in zip(values, self.columns, strict=True)
         )
+        if self.has_one_chunk_a_row:
+            return partial
         return jax.ops.segment_sum(
             partial, self.owners, self.size, indices_are_sorted=True, mode="promise_in_bounds"
         )
 
     def factor(self, like: Array) -> Factor:
         jacobi = scaling(self.diagonal)
-        return Factor(jacobi, self.diagonal, jnp.all(self.diagonal > 0) & seems_definite(self, jacobi, like))
+        return Factor(
+            jacobi,
+            self.diagonal,
+            first_of(diagonal_fault(self.diagonal), curvature_fault(self, jacobi, like)),
+        )

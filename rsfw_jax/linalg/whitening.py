@@ -4,6 +4,7 @@ The variables are changed until the Hessian is near the identity. Each change is
 products along the axes found so far, so rounding grows with the ratio of the axes and not with its square.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import divide, eps, plain_norm, select
+from ..runtime.lanes import when
+from ..runtime.trees import select
 from .conjugate_gradients import Progress, conjugate_gradients, iteration_limit
 from .factorisations import cholesky, lane_by_lane
-from .lanes import when
+from .orthonormal import relative_shift
 from .probes import generic_probe, generic_rows
+from .vectors import divide, eps, plain_norm
 
 Product = Callable[[Array], Array]
 
@@ -31,6 +34,12 @@ _TOLERATED_SCALING = 4.0
 # A solve that is off by more than this share when it is multiplied out shows a matrix that is singular
 # to working precision.
 _LARGEST_DISAGREEMENT = 0.1
+# Its residual may be this share of the probe, whose every entry is then solved for the most part.
+_LARGEST_RESIDUAL = 0.3
+# A failed factorisation is repeated with this many times the shift, until the shift outweighs the matrix.
+_SHIFT_GROWTH = 30
+# A dense frame is refined rather than iterated in for longer than this.
+_ITERATIONS_IN_DENSE_FRAME = 4 * _QUICK_ITERATIONS
 
 
 def _times(rows: Array, matrix: Array, transposed: bool = False) -> Array:
@@ -92,7 +101,7 @@ def _rescaled(frame: Frame, product: Product, least: float) -> tuple[Frame, Arra
     lengths = jnp.mean(images, axis=0)
     logs = jnp.log(jnp.maximum(lengths, max(least, eps(lengths) ** 2) * jnp.max(lengths)))
     typical = jnp.mean(logs)
-    stands_out = jnp.abs(logs - typical) > jnp.log(_TOLERATED_SCALING)
+    stands_out = jnp.abs(logs - typical) > math.log(_TOLERATED_SCALING)
     factor = jnp.exp(jnp.where(stands_out, logs, typical) / 2)
     return Frame(frame.axes / factor, frame.inverse * factor), jnp.any(stands_out)
 
@@ -107,10 +116,12 @@ def _factored(frame: Frame, product: Product, least: float) -> tuple[Frame, Arra
 
     # Rounding can leave the matrix indefinite, and the shift grows until it covers that.
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return cholesky(matrix + state[1] * identity), 30 * state[1]
+        return cholesky(matrix + state[1] * identity), _SHIFT_GROWTH * state[1]
 
-    first = (jnp.nan * identity, jnp.asarray((len(matrix) + 16) * eps(matrix), matrix.dtype))
-    upper, _ = jax.lax.while_loop(lambda state: jnp.isnan(state[0][-1, -1]) & (state[1] < 30), attempt, first)
+    first = (jnp.nan * identity, jnp.asarray(relative_shift(matrix), matrix.dtype))
+    upper, _ = jax.lax.while_loop(
+        lambda state: jnp.isnan(state[0][-1, -1]) & (state[1] < _SHIFT_GROWTH), attempt, first
+    )
     pivots = jnp.diagonal(upper) * lengths
     return (
         Frame(_solve_transposed(upper, frame.axes / lengths[:, None]), (frame.inverse * lengths) @ upper.T),
@@ -166,7 +177,7 @@ def _lowest_curvature(solution: Array, residual: Array, recomputed: Array) -> Ar
     probe = generic_probe(solution)
     verified = (
         (residual <= 2 * _accuracy(solution))
-        & (plain_norm(recomputed) <= 3 * _LARGEST_DISAGREEMENT * plain_norm(probe))
+        & (plain_norm(recomputed) <= _LARGEST_RESIDUAL * plain_norm(probe))
         & (jnp.abs(recomputed @ solution) <= _LARGEST_DISAGREEMENT * (probe @ solution))
     )
     return jnp.where(verified, divide(_accuracy(solution), plain_norm(solution)), 0)
@@ -215,7 +226,7 @@ def solve(product: Product, right_sides: Array, frame: Frame, limit: int | None 
     probe = generic_probe(right_sides[0])
     limit = iteration_limit(len(probe)) if limit is None else limit
     if frame.axes.ndim == 2:  # What a full frame leaves unsolved is rounding error.
-        limit = min(limit, 4 * _QUICK_ITERATIONS)
+        limit = min(limit, _ITERATIONS_IN_DENSE_FRAME)
 
     def in_frame(frame: Frame) -> Array:
         return jnp.concatenate([frame.slopes(right_sides), probe[None]])

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast
-from ..linalg.closures import scalar_like, trace
-from ..linalg.containers import dense, is_sparse
-from ..linalg.flat_functions import OnFlatVector
-from ..linalg.lanes import when
-from ..linalg.layout import Layout
-from .base import StructuredObjective
-from .model import Model
+from ..inputs import checks
+from ..inputs.closures import scalar_like, trace
+from ..inputs.containers import dense, is_sparse
+from ..inputs.flat_functions import OnFlatVector
+from ..inputs.layout import Layout
+from ..runtime.causes import Cause, first_cause, no_fault
+from ..runtime.lanes import when
+from ..runtime.trees import cast, replaced
+from .estimator import GradientEstimator
+from .structured import StructuredObjective
 
 # Batches are summed in chunks of one shape, so a single program serves every batch size.
 _CHUNK = 128
@@ -62,68 +63,56 @@ class FiniteSum(StructuredObjective):
                 f"the arrays in data must share a first axis of examples, but have shapes {shapes}"
             )
 
-    def _model(self, layout: Layout) -> Model:
-        data, flat = cast(self.data, layout.dtype), layout.flat
-        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-        loss = trace(OnFlatVector(self.loss, (), layout), "loss", (flat, example), scalar_like(flat))
-        return SampledModel(loss, data, cast(self.batch, layout.dtype))
-
-
-class SampledModel(Model):
-    """Exact wherever a value is asked for; `sample_gradient` is what the steps see."""
-
-    loss: Callable[[Array, Any], Array]
-    data: Any
-    batch: int | GrowingBatch
-    is_stochastic = True
-
     @property
     def num_examples(self) -> int:
         return len(jax.tree.leaves(self.data)[0])
 
-    @property
-    def needs_averaging(self) -> bool:
-        return not isinstance(self.batch, GrowingBatch) and self.batch < self.num_examples
+    def conformed_to(self, layout: Layout) -> StructuredObjective:
+        (data, batch), flat = cast((self.data, self.batch), layout.dtype), layout.flat
+        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+        loss = trace(OnFlatVector(self.loss, (), layout), "loss", (flat, example), scalar_like(flat))
+        return replaced(self, loss=loss, data=data, batch=batch)
 
-    @property
-    def beta0(self) -> Array | None:
-        return self.batch.beta0 if isinstance(self.batch, GrowingBatch) else None
+    def find_fault(self) -> Array:
+        if not isinstance(self.batch, GrowingBatch):
+            return no_fault()
+        a_mb, beta0 = self.batch.a_mb, self.batch.beta0
+        return first_cause((~((a_mb > 0) & jnp.isfinite(a_mb) & (beta0 > 0) & (beta0 <= 1)), Cause.BATCH))
 
-    def __call__(self, x: Array) -> Array:
+    def value(self, x: Array, image: Any) -> Array:
         return jnp.mean(self._losses(x, self.data))
+
+    def gradient_estimator(self) -> GradientEstimator:
+        if isinstance(self.batch, GrowingBatch):
+            return GradientEstimator(self._sample_gradient, is_averaged=False, beta0=self.batch.beta0)
+        return GradientEstimator(self._sample_gradient, is_averaged=self.batch < self.num_examples)
 
     def _losses(self, x: Array, examples: Any) -> Array:
         return jax.vmap(self.loss, (None, 0))(x, examples)
 
-    def is_valid(self) -> Array:
-        if isinstance(self.batch, GrowingBatch):
-            a_mb, beta0 = self.batch.a_mb, self.batch.beta0
-            return (a_mb > 0) & jnp.isfinite(a_mb) & (beta0 > 0) & (beta0 <= 1)
-        return jnp.bool(True)
-
-    def sample_gradient(self, x: Array, key: Array, step: Array) -> Array:
+    def _sample_gradient(self, x: Array, key: Array, step_index: Array) -> Array:
         total = self.num_examples
         if not isinstance(self.batch, GrowingBatch):
             if self.batch >= total:
-                return jax.grad(self)(x)
+                return jax.grad(self.value_at)(x)
             chunks = math.ceil(self.batch / _LARGEST_CHUNK)
             return self._batch_gradient(x, key, jnp.int32(self.batch), math.ceil(self.batch / chunks))
-        wanted = self.batch(step)
+        wanted = self.batch(step_index)
         exact = wanted >= total
-        size = jnp.where(exact, 0, wanted).astype(jnp.int32)
-        sampled = self._batch_gradient(x, key, size, min(_CHUNK, total))
-        return when(exact, lambda _: jax.grad(self)(x), sampled)
+        count = jnp.where(exact, 0, wanted).astype(jnp.int32)
+        sampled = self._batch_gradient(x, key, count, min(_CHUNK, total))
+        return when(exact, lambda _: jax.grad(self.value_at)(x), sampled)
 
-    def _batch_gradient(self, x: Array, key: Array, size: Array, chunk: int) -> Array:
-        """The mean gradient of `size` examples drawn with replacement, `chunk` at a time."""
+    def _batch_gradient(self, x: Array, key: Array, count: Array, chunk: int) -> Array:
+        """The mean gradient of `count` examples drawn with replacement, `chunk` at a time."""
 
         def add_chunk(index: Array, gradient: Array) -> Array:
-            wanted = index * chunk + jnp.arange(chunk, dtype=jnp.int32) < size
+            wanted = index * chunk + jnp.arange(chunk, dtype=jnp.int32) < count
             drawn = jax.random.randint(
                 jax.random.fold_in(key, index), (chunk,), 0, self.num_examples, jnp.int32
             )
             examples = jax.tree.map(lambda leaf: leaf[drawn], self.data)
             return gradient + jax.grad(lambda x: jnp.sum(self._losses(x, examples), where=wanted))(x)
 
-        total = jax.lax.fori_loop(jnp.int32(0), (size + chunk - 1) // chunk, add_chunk, jnp.zeros_like(x))
-        return total / jnp.maximum(size, 1)
+        total = jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, add_chunk, jnp.zeros_like(x))
+        return total / jnp.maximum(count, 1)

@@ -7,16 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast
-from ..linalg.containers import dense
-from ..linalg.layout import Layout
+from ..inputs import checks
+from ..inputs.containers import dense
+from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
-from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
-from .base import StructuredObjective
+from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import replaced
 from .losses import one_per_sample
-from .model import Evaluation, Model
+from .structured import Evaluation, StructuredObjective
 
 
 class LabeledSquaredLoss(StructuredObjective):
@@ -24,6 +23,7 @@ class LabeledSquaredLoss(StructuredObjective):
 
     indices: Array
     labels: Array
+    _variable_size: int = eqx.field(static=True, repr=False)
 
     def __init__(self, indices: Any, labels: Any) -> None:
         self.indices = jnp.asarray(dense(indices, "indices"))
@@ -34,58 +34,38 @@ class LabeledSquaredLoss(StructuredObjective):
                 f"indices must be a vector that is not empty, but have shape {self.indices.shape}"
             )
         self.labels = one_per_sample(labels, len(self.indices), "labels")
-
-    def _model(self, layout: Layout) -> Model:
-        self._require_real(layout)
-        known = checks.concrete(self.indices)
-        if known is not None and not np.all((known >= 0) & (known < layout.size)):
-            raise ValueError(
-                f"indices must lie in 0..{layout.size - 1}, but span {known.min()}..{known.max()}"
-            )
-        return LabeledModel(self.indices, cast(self.labels, layout.dtype), layout.size)
-
-
-class LabeledModel(Model):
-    """The image of a row is its labelled entries."""
-
-    indices: Array
-    labels: Array
-    size: int = eqx.field(static=True)
-
-    @property
-    def is_quadratic(self) -> bool:
-        return True
+        self._variable_size = 0  # Known once the objective is conformed.
 
     @property
     def is_convex(self) -> bool:
         return True
 
-    def __call__(self, x: Array) -> Array:
-        return self.evaluate(Lifted(x, self.image(Rows(x)))).value
+    @property
+    def is_quadratic(self) -> bool:
+        return True
 
-    def is_valid(self) -> Array:
-        return jnp.all((self.indices >= 0) & (self.indices < self.size))
+    def conformed_to(self, layout: Layout) -> StructuredObjective:
+        known = checks.concrete(self.indices)
+        if known is not None and not np.all((known >= 0) & (known < layout.size)):
+            raise ValueError(
+                f"indices must lie in 0..{layout.size - 1}, but span {known.min()}..{known.max()}"
+            )
+        return replaced(super().conformed_to(layout), _variable_size=layout.size)
+
+    def find_fault(self) -> Array:
+        return first_cause(
+            (jnp.any((self.indices < 0) | (self.indices >= self._variable_size)), Cause.INDICES)
+        )
 
     def image(self, rows: Rows) -> Array:
         return rows.dense[..., self.indices]
 
+    def value(self, x: Array, image: Array) -> Array:
+        return jnp.mean((image - self.labels) ** 2) / 2
+
     def evaluate(self, point: Lifted) -> Evaluation:
-        errors = point.objective_image - self.labels
-        return Evaluation(jnp.mean(errors**2) / 2, errors / len(errors))
+        value, (_, by_image) = super().evaluate(point)
+        return Evaluation(value, (None, by_image))
 
-    def gradient(self, partials: Array) -> Array:
-        return (
-            jnp.zeros((*partials.shape[:-1], self.size), partials.dtype).at[..., self.indices].add(partials)
-        )
-
-    def slopes(self, directions: Lifted, partials: Array) -> Array:
-        return directions.objective_image @ partials
-
-    def first_order_slopes(self, block: Lifted, partials: Array) -> Array:
+    def slopes_of_drawn_rows(self, block: Lifted, partials: Any) -> Array:
         return self.slopes(block, partials)
-
-    def hessian_times(self, point: Lifted, directions: Lifted) -> Array:
-        return self.gradient(directions.objective_image / len(self.labels))
-
-    def curvature(self, point: Lifted, left: Lifted, right: Lifted) -> Array:
-        return times_transpose(left.objective_image, right.objective_image) / len(self.labels)

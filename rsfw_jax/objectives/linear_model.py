@@ -3,18 +3,19 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast
-from ..linalg.closures import trace
-from ..linalg.layout import Layout
+from ..inputs import checks
+from ..inputs.closures import trace
+from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
-from ..linalg.products import inner, times, times_transpose
+from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
-from .base import StructuredObjective
+from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import replaced
 from .losses import Loss, make_loss
-from .model import Evaluation, Model
+from .structured import StructuredObjective
 
 
 class LinearModel(StructuredObjective):
@@ -33,60 +34,33 @@ class LinearModel(StructuredObjective):
         self.loss = make_loss(loss, targets, len(self.design), "targets")
         self.l2 = checks.non_negative(l2, "l2")
 
-    def _model(self, layout: Layout) -> Model:
-        self._require_real(layout)
-        checks.same_size("a row of design", self.design.shape[1], layout.size)
-        design, loss, l2 = cast((self.design, self.loss, self.l2), layout.dtype)
-        if loss.largest_curvature is None:
-            loss = Loss(trace(loss.function, "loss", (loss.targets,) * 2, loss.targets), loss.targets)
-        return PredictionModel(design, loss, l2)
-
-
-class PredictionModel(Model):
-    """The image of a row is its predictions. The partials are those by x and by the predictions."""
-
-    design: Array
-    loss: Loss
-    l2: Array
+    @property
+    def is_convex(self) -> bool:
+        return self.loss.is_built_in
 
     @property
     def is_quadratic(self) -> bool:
         return self.loss.is_quadratic
 
-    @property
-    def is_convex(self) -> bool:
-        return self.loss.largest_curvature is not None
+    def conformed_to(self, layout: Layout) -> Any:
+        model: Any = super().conformed_to(layout)
+        checks.same_size("a row of design", self.design.shape[1], layout.size)
+        if self.loss.is_built_in:
+            return model
+        function, targets = model.loss.function, model.loss.targets
+        return replaced(model, loss=Loss(trace(function, "loss", (targets, targets), targets), targets))
 
-    def __call__(self, x: Array) -> Array:
-        return self.loss(self.image(Rows(x))) + self.l2 / 2 * (x @ x)
-
-    def is_valid(self) -> Array:
-        return self.l2 >= 0
+    def find_fault(self) -> Array:
+        return first_cause((~(self.l2 >= 0), Cause.REGULARISATION))
 
     def image(self, rows: Rows) -> Array:
         return times_transpose(rows.dense, self.design)
 
-    def evaluate(self, point: Lifted) -> Evaluation:
-        loss, by_prediction = jax.value_and_grad(self.loss)(point.objective_image)
-        by_x = self.l2 * point.vector
-        return Evaluation(loss + by_x @ point.vector / 2, (by_x, by_prediction))
+    def adjoint(self, weights: Array, like: Array) -> Array:
+        return times(weights, self.design)
 
-    def gradient(self, partials: tuple[Array, Array]) -> Array:
-        return partials[0] + times(partials[1], self.design)
+    def value(self, x: Array, image: Array) -> Array:
+        return self.loss(image) + (self.l2 * x) @ x / 2
 
-    def slopes(self, directions: Lifted, partials: tuple[Array, Array]) -> Array:
-        return inner(directions.vector, partials[0]) + inner(directions.objective_image, partials[1])
-
-    def hessian_times(self, point: Lifted, directions: Lifted) -> Array:
-        weights = self.loss.weights(point.objective_image)
-        return self.gradient((self.l2 * directions.vector, weights * directions.objective_image))
-
-    def curvature(self, point: Lifted, left: Lifted, right: Lifted) -> Array:
-        return self._compressed(self.loss.weights(point.objective_image), left, right)
-
-    def curvature_bound(self, point: Lifted, block: Lifted) -> Array:
-        return self._compressed(self.loss.largest_weights(point.objective_image), block, block)
-
-    def _compressed(self, weights: Array, left: Lifted, right: Lifted) -> Array:
-        data_part = times_transpose(weights * left.objective_image, right.objective_image)
-        return data_part + self.l2 * times_transpose(left.vector, right.vector)
+    def stiffest_point(self, point: Lifted) -> Lifted:
+        return jax.tree.map(jnp.zeros_like, point) if self.loss.is_built_in else point

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg import checks
+from ..inputs import checks
 
 
 def _squared(predictions: Array, targets: Array) -> Array:
@@ -25,7 +25,6 @@ class Loss(eqx.Module):
 
     function: Callable[[Array, Array], Array]
     targets: Array
-    largest_curvature: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, predictions: Array) -> Array:
         return jnp.mean(self.function(predictions, self.targets))
@@ -34,14 +33,10 @@ class Loss(eqx.Module):
     def is_quadratic(self) -> bool:
         return self.function is _squared
 
-    def weights(self, predictions: Array) -> Array:
-        """The diagonal of the Hessian with respect to the predictions."""
-        return jax.jvp(jax.grad(self), (predictions,), (jnp.ones_like(predictions),))[1]
-
-    def largest_weights(self, predictions: Array) -> Array:
-        if self.largest_curvature is None:
-            return self.weights(predictions)
-        return jnp.full_like(predictions, self.largest_curvature / len(predictions))
+    @property
+    def is_built_in(self) -> bool:
+        """Both built-in losses are convex, and have their largest curvature at a prediction of zero."""
+        return self.function is _squared or self.function is _logistic
 
 
 def one_per_sample(targets: Any, samples: int, name: str) -> Array:
@@ -72,9 +67,9 @@ def make_loss(loss: Any, targets: Any, samples: int, name: str) -> Loss:
     if callable(loss):
         return Loss(loss, values)
     if loss == "squared":
-        return Loss(_squared, values, 1.0)
+        return Loss(_squared, values)
     if loss == "logistic":
-        return Loss(_logistic, _signs(values, name), 0.25)
+        return Loss(_logistic, _signs(values, name))
     raise ValueError(
         f'loss must be "squared", "logistic" or a function loss(predictions, targets), not {loss!r}'
     )

@@ -5,15 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast
+from ..inputs import checks
+from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
-from ..linalg.layout import Layout
 from ..linalg.lifted import Lifted
 from ..linalg.operators import Operator, probe
 from ..linalg.rows import Rows
-from .base import StructuredObjective
-from .model import Evaluation, Model
+from ..linalg.vectors import positive_diagonal
+from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import replaced
+from .structured import Evaluation, StructuredObjective
 
 
 class Quadratic(StructuredObjective):
@@ -26,35 +27,35 @@ class Quadratic(StructuredObjective):
         self.hessian = as_operator(hessian, "hessian")
         self.linear = checks.real_array(linear, "linear", 1)
 
-    def _model(self, layout: Layout) -> Model:
-        self._require_real(layout)
-        checks.same_size("linear", len(self.linear), layout.size)
-        return QuadraticModel(self.hessian.conform(layout.flat, "hessian"), cast(self.linear, layout.dtype))
-
-
-class QuadraticModel(Model):
-    """The image of a row p is Qp."""
-
-    hessian: Operator
-    linear: Array
-
     @property
     def is_quadratic(self) -> bool:
         return True
 
-    def __call__(self, x: Array) -> Array:
-        return self.evaluate(Lifted(x, self.hessian(x))).value
+    def conformed_to(self, layout: Layout) -> StructuredObjective:
+        # The Hessian is left out of the cast: data that its function holds keep their dtype.
+        conformed = StructuredObjective.conformed_to(replaced(self, hessian=None), layout)
+        checks.same_size("linear", len(self.linear), layout.size)
+        return replaced(conformed, hessian=self.hessian.conform(layout.flat, "hessian"))
 
-    def is_valid(self) -> Array:
+    def find_fault(self) -> Array:
         mean, symmetric = probe(self.hessian, self.linear)
-        return symmetric | ~jnp.isfinite(mean)  # Non-finite data has a status of its own.
+        # Data that are not finite have a status of their own.
+        return first_cause((~symmetric & jnp.isfinite(mean), Cause.HESSIAN_NOT_SYMMETRIC))
 
     def image(self, rows: Rows) -> Array:
         return self.hessian.apply(rows)
 
-    def evaluate(self, point: Lifted) -> Evaluation:
-        image = point.objective_image
-        return Evaluation(point.vector @ (image / 2 + self.linear), image + self.linear)
+    def value(self, x: Array, image: Array) -> Array:
+        return x @ (image / 2 + self.linear)
 
-    def hessian_times(self, point: Lifted, directions: Lifted) -> Array:
-        return directions.objective_image
+    def evaluate(self, point: Lifted) -> Evaluation:
+        """Q is symmetric, so the image gives the gradient with no further product."""
+        image = point.objective_image
+        return Evaluation(self.value(point.vector, image), (image + self.linear, None))
+
+    def factor_hessian(self, point: Lifted, shift: Array) -> Array | None:
+        diagonal = self.hessian.stored_diagonal()
+        return None if diagonal is None else positive_diagonal(diagonal + shift)
+
+    def solve_hessian(self, factor: Array, residual: Array) -> Array:
+        return residual / factor

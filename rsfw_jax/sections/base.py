@@ -8,58 +8,62 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.layout import Layout
+from ..inputs.layout import Layout
 from ..linalg.rows import Rows
 from .problem import Position, Problem
-from .section import Move, Section, SpannedSection
+from .section import Move, Section
 
 
-class FamilyChoice(eqx.Module):
-    """What a user passes as `sections`."""
+class SectionFamily(eqx.Module):
+    """A way to choose each step's section, which may remember earlier steps. Provisional.
+
+    Subclass it and define `count_rows` and `choose_section`. The memory is a pytree of arrays of fixed
+    shapes. `rsfw_jax.testing.check_sections` tests the contract.
+    """
+
+    is_guided: ClassVar[bool] = False
+    """Whether the rows follow the problem, so that `Corrective` is the step rule to use."""
 
     @abc.abstractmethod
-    def _fitted(self, problem: Problem, layout: Layout) -> "Family":
-        """The family for this problem, with its sizes settled and its functions traced."""
+    def count_rows(self, size: int) -> int:
+        """The most rows that a section of a variable of this size has."""
 
+    @abc.abstractmethod
+    def choose_section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
+        """This step's section, as from `Section.along`, and the new memory."""
 
-class Family(FamilyChoice):
-    """A way to choose each step's section, which may remember earlier steps."""
-
-    _calls_full_oracle: ClassVar[bool] = False
-    _is_guided: ClassVar[bool] = False
-
-    def _fitted(self, problem: Problem, layout: Layout) -> "Family":
+    def conformed_to(self, layout: Layout) -> "SectionFamily":
+        """The family for a variable of this layout: sizes checked, and functions traced."""
         return self
 
-    @abc.abstractmethod
-    def _num_rows(self, size: int) -> int: ...
+    def fitted_to(self, problem: Problem, like: Array) -> "SectionFamily":
+        """The family to use on this problem, whose variable is a vector such as `like`."""
+        return self
 
-    def _coverage(self, size: int) -> float:
+    def share_of_space(self, size: int) -> float:
         """The share of the full oracle's progress that one section offers: d/n for a random one."""
         return 1.0
 
-    def _start(self, position: Position, key: Array) -> Any:
+    def init_memory(self, position: Position, key: Array) -> Any:
         return ()
 
-    @abc.abstractmethod
-    def _section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]: ...
-
-    def _record(self, memory: Any, position: Position, move: Move) -> Any:
+    def record_move(self, memory: Any, position: Position, move: Move) -> Any:
         return memory
 
-    def _record_jump(self, memory: Any) -> Any:
-        """The memory after the iterate has moved outside any section."""
+    def record_jump(self, memory: Any) -> Any:
+        """The memory after the iterate has moved outside any section, as it does to leave a saddle."""
         return memory
 
 
-class Sections(Family):
+class Sections(SectionFamily):
     """A family of independent random sections. Subclass it and define `draw`."""
 
     @abc.abstractmethod
     def draw(self, key: Array, n: int, dtype: Any) -> Array:
         """Rows of shape (d, n) that span the section. Only their span matters."""
 
-    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
+    def draw_rows(self, key: Array, size: int, dtype: Any) -> Rows:
+        """As `draw`. Override it to give rows whose structure makes their products cheap. Provisional."""
         rows = jnp.asarray(self.draw(key, size, dtype), dtype)
         if rows.ndim != 2 or rows.shape[1] != size or len(rows) == 0:
             raise ValueError(
@@ -67,18 +71,18 @@ class Sections(Family):
             )
         return Rows(rows)
 
-    def _num_rows(self, size: int) -> int:
-        return jax.eval_shape(lambda: self._rows(jax.random.key(0), size, jnp.float32)).dense.shape[0]
+    def count_rows(self, size: int) -> int:
+        return jax.eval_shape(lambda: self.draw_rows(jax.random.key(0), size, jnp.float32)).dense.shape[0]
 
-    def _coverage(self, size: int) -> float:
-        return min(self._num_rows(size) / size, 1.0)
+    def share_of_space(self, size: int) -> float:
+        return min(self.count_rows(size) / size, 1.0)
 
-    def _section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
+    def choose_section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
         x = position.point.vector
-        return SpannedSection.along(position, self._rows(key, len(x), x.dtype)), memory
+        return Section.along(position, self.draw_rows(key, len(x), x.dtype), drawn=True), memory
 
 
-def require_family(sections: Any) -> FamilyChoice:
-    if not isinstance(sections, FamilyChoice):
+def require_family(sections: Any) -> SectionFamily:
+    if not isinstance(sections, SectionFamily):
         raise TypeError(f"sections must be a family such as Guided() or Haar(d), not {sections!r}")
     return sections

@@ -6,19 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import divide, plain_norm, unit
 from ..linalg.factorisations import eigh, qr
-from ..linalg.lanes import when
 from ..linalg.lifted import Lifted
 from ..linalg.orthonormal import orthonormal_rows, whitener
 from ..linalg.products import times
 from ..linalg.rows import Rows
+from ..linalg.vectors import divide, finite_part, plain_norm, unit
+from ..runtime.lanes import when
 from .problem import Problem
 from .section import finite_symmetric
 
+# What a second projection shortens to less than this was rounding error inside the span.
+_LEAST_NEW_SHARE = 0.01
+
 
 def _normalised(problem: Problem, block: Lifted) -> Lifted:
-    return problem.geometry.without_noise(block.combined(whitener(problem.geometry.inner(block, block))))
+    return problem.geometry.metric.without_noise(
+        block.combined(whitener(problem.geometry.metric.inner(block, block)))
+    )
 
 
 def _inserted(matrix: Array, rows: Array, start: Array) -> Array:
@@ -48,13 +53,16 @@ class Cache(NamedTuple):
         if sketch is not None:
             block = problem.lift(Rows(orthonormal_rows(unit(jnp.concatenate([block.vector, sketch])))))
         block = _normalised(problem, block)
-        gram, hessian = problem.geometry.inner(block, block), problem.objective.curvature(point, block, block)
+        gram, hessian = (
+            problem.geometry.metric.inner(block, block),
+            problem.objective.curvature(point, block, block),
+        )
         return cls._padded(block, gram, finite_symmetric(hessian), capacity, point)
 
     @classmethod
     def _padded(cls, block: Lifted, gram: Array, hessian: Array, capacity: int, anchor: Lifted) -> "Cache":
         free = capacity - len(gram)
-        rows = jax.tree.map(lambda leaf: jnp.pad(leaf, ((0, free), (0, 0))), block)
+        rows = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, free)] + [(0, 0)] * (leaf.ndim - 1)), block)
         return cls(rows, jnp.pad(gram, (0, free)), jnp.pad(hessian, (0, free)), jnp.int32(len(gram)), anchor)
 
     def extended(self, problem: Problem, candidates: Array) -> tuple["Cache", Array]:
@@ -63,29 +71,28 @@ class Cache(NamedTuple):
         Rows are made orthogonal before they are lifted, so cancellation never reaches the images.
         """
         geometry = problem.geometry
-        candidates = unit(jnp.where(jnp.isfinite(candidates), candidates, 0))
-        coordinates = geometry.overlap(candidates, self.rows)
+        candidates = unit(finite_part(candidates))
+        coordinates = geometry.metric.overlap(candidates, self.rows)
         fresh = orthonormal_rows(candidates - times(coordinates, self.rows.vector))
-        fresh = fresh - times(geometry.overlap(fresh, self.rows), self.rows.vector)
-        # What a second projection removes almost wholly was rounding error inside the span.
-        fresh = jnp.where(plain_norm(fresh)[:, None] > 0.01, fresh, 0)
+        fresh = fresh - times(geometry.metric.overlap(fresh, self.rows), self.rows.vector)
+        fresh = jnp.where(plain_norm(fresh)[:, None] > _LEAST_NEW_SHARE, fresh, 0)
         block = _normalised(problem, problem.lift(Rows(fresh)))
 
         rows = jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, self.used, 0), self.rows, block
         )
-        gram = _inserted(self.gram, geometry.inner(block, rows), self.used)
+        gram = _inserted(self.gram, geometry.metric.inner(block, rows), self.used)
         hessian = finite_symmetric(
             _inserted(self.hessian, problem.objective.curvature(self.anchor, block, rows), self.used)
         )
         coordinates = jax.lax.dynamic_update_slice_in_dim(
-            coordinates, geometry.overlap(candidates, block), self.used, 1
+            coordinates, geometry.metric.overlap(candidates, block), self.used, 1
         )
         return Cache(rows, gram, hessian, self.used + len(candidates), self.anchor), coordinates
 
     def curvature_along(self, problem: Problem, step: Array) -> Array:
         """The model's curvature per unit of Euclidean length along a step in the span, if it is positive."""
-        coordinates = problem.geometry.overlap(unit(step)[None], self.rows)[0]
+        coordinates = problem.geometry.metric.overlap(unit(step)[None], self.rows)[0]
         return jnp.maximum(coordinates @ self.hessian @ coordinates, 0)
 
     def anchored_at(self, problem: Problem, point: Lifted, condition: Array) -> "Cache":
@@ -103,7 +110,7 @@ class Cache(NamedTuple):
         empty = jnp.eye(len(self.gram), dtype=bool) & (self.gram == 0)
         curvature = jnp.where(empty, -1, self.hessian * divide(1.0, jnp.max(jnp.abs(self.hessian))))
         _, axes = eigh(curvature)
-        wanted = problem.geometry.overlap(essential, self.rows)
+        wanted = problem.geometry.metric.overlap(essential, self.rows)
         transform = qr(jnp.concatenate([wanted, axes.T[::-1][: keep - len(essential)]]).T)[0].T
         transform = whitener(transform @ self.gram @ transform.T) @ transform
         gram, hessian = (transform @ matrix @ transform.T for matrix in (self.gram, self.hessian))

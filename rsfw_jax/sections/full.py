@@ -2,24 +2,21 @@
 
 from jax import Array
 
-from .base import Family
+from .base import SectionFamily
 from .problem import Position
 from .section import Section, WholeSection
 
 
-class Full(Family):
+class Full(SectionFamily):
     """The whole space as the section: classical Frank-Wolfe, with the full oracle at every step."""
 
-    _calls_full_oracle = True
-
-    def _num_rows(self, size: int) -> int:
+    def count_rows(self, size: int) -> int:
         return 1
 
-    def _start(self, position: Position, key: Array) -> Array:
+    def init_memory(self, position: Position, key: Array) -> Array:
         """The memory is the last vertex, which warm-starts an iterative oracle."""
         return position.point.vector
 
-    def _section(self, position: Position, memory: Array, key: Array) -> tuple[Section, Array]:
-        problem = position.problem
-        vertex = problem.geometry.vertex(position.point, problem.gradient(position.observed), memory)
+    def choose_section(self, position: Position, memory: Array, key: Array) -> tuple[Section, Array]:
+        vertex = position.problem.geometry.oracle.vertex(position.point, position.gradient(), memory)
         return WholeSection(position, vertex), vertex

@@ -1,69 +1,95 @@
 """An objective on a set, and a position in its solve."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import eps
-from ..linalg.lanes import when
+from ..geometry.ellipsoid_region import shrinkage
+from ..geometry.geometry import Geometry
+from ..geometry.margins import SUM_ROUNDINGS
+from ..geometry.optimality import binding_multipliers, lagrangian_gradient
+from ..geometry.oracle import Gradient
 from ..linalg.lifted import Lifted
 from ..linalg.rows import Rows
-from ..objectives.model import Evaluation, Model
-from ..sets.geometry import Geometry, Gradient
+from ..linalg.vectors import eps
+from ..objectives.estimator import GradientEstimator
+from ..objectives.structured import Evaluation, StructuredObjective
+from ..runtime.lanes import when
+from ..runtime.trees import zeros_like_result
 
 
-class Problem(eqx.Module):
-    objective: Model
+class Problem(NamedTuple):
+    objective: StructuredObjective
     geometry: Geometry
-
-    def prepared(self, start: Array, for_vertices: bool) -> "Problem":
-        return Problem(self.objective, self.geometry.linked(self.objective).prepared(start, for_vertices))
+    estimator: GradientEstimator
 
     def lift(self, rows: Rows) -> Lifted:
         """A direction, or a block of them, with its images."""
         return Lifted(rows.dense, self.objective.image(rows), self.geometry.image(rows))
 
-    def lift_point(self, x: Array) -> Lifted:
-        return Lifted(x, self.objective.image(Rows(x)), self.geometry.point_image(x))
+    def settle(self, x: Array, is_start: bool = False) -> tuple[Lifted, Array]:
+        """`x` pulled inside and lifted afresh, and whether it was inside already, up to rounding."""
+        geometry = self.geometry
+        if not (geometry.is_ellipsoid and geometry.center is None):
+            return self._lift_point(geometry.oracle.pull_inside(x), is_start), geometry.admits(
+                geometry.lift(x)
+            )
+        # Scaling a point scales its images too, so one pass over the data serves.
+        point = self._lift_point(x, is_start)
+        ((constraint, seen),) = geometry.members(point)
+        return point.scaled(shrinkage(constraint.value(seen), *geometry.depths)), geometry.admits(point)
 
-    def lift_start(self, x: Array) -> Lifted:
-        """As `lift_point`, but the usual start at zero costs no pass over the objective's data."""
-        shapes = jax.eval_shape(lambda: self.objective.image(Rows(x)))
-        zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        image = when(jnp.any(x != 0), lambda _: self.objective.image(Rows(x)), zeros)
-        return Lifted(x, image, self.geometry.point_image(x))
+    def _lift_point(self, x: Array, is_start: bool) -> Lifted:
+        def image(_: Any = None) -> Any:
+            return self.objective.image(Rows(x))
+
+        # The usual start, at zero, costs no pass over the objective's data.
+        lifted = when(jnp.any(x != 0), image, zeros_like_result(image)) if is_start else image()
+        return Lifted(x, lifted, self.geometry.point_image(x))
 
     def outward(self, point: Lifted) -> Lifted:
         """The direction from the set's centre to `point`."""
-        if self.geometry.interior_point() is None:
-            return point
-        return self.lift(Rows(self.geometry.from_center(point.vector)))
-
-    def gradient(self, partials: Any) -> Gradient:
-        return Gradient(self.objective.gradient(partials), partials)
+        return point if self.geometry.center is None else self.lift(Rows(point.vector - self.geometry.center))
 
 
 class Position(NamedTuple):
-    """Where a step starts."""
+    """Where a step starts. Provisional."""
 
     problem: Problem
     point: Lifted
     evaluation: Evaluation
-    observed: Any
-    """The partials that the oracle is given: the evaluation's, or a stochastic estimate."""
-    estimates: Array | None
-    """For a stochastic objective, the running mean of its gradients and the latest one."""
     step_index: Array
     scale: Array
-    """max(|f(x)|, f(x₀) − f(x)), to which tolerances and rounding are relative."""
+    """About how much f varies, to which its rounding is relative."""
+    observed: Any
+    """The partials that the oracle is given: the evaluation's, or a stochastic estimate."""
+    estimates: Sequence[Array] = ()
+    """For sampled gradients, their running mean and the latest one."""
 
     @property
     def value_rounding(self) -> Array:
-        return 4 * eps(self.scale) * self.scale
+        return SUM_ROUNDINGS * eps(self.scale) * self.scale
+
+    def gradient(self) -> Gradient:
+        """The observed gradient, with its multipliers and residual."""
+        objective, geometry, _ = self.problem
+        vector, outward = (
+            objective.gradient(self.observed, self.point.vector),
+            self.problem.outward(self.point),
+        )
+        # About the origin the point's own images give the slope, and the gradient may never be needed.
+        slope = (
+            objective.slopes(outward, self.observed) if geometry.center is None else vector @ outward.vector
+        )
+        return lagrangian_gradient(geometry, self.point, outward, vector, self.observed, slope)
+
+    def multipliers(self, gradient: Gradient) -> Array:
+        """ν for each constraint, and zero for one that does not bind."""
+        return binding_multipliers(self.problem.geometry, self.point, gradient, self.scale)
 
 
 def value_scale(value: Array, initial_value: Array) -> Array:
+    """max(|f(x)|, f(x₀) − f(x))"""
     return jnp.maximum(jnp.abs(value), initial_value - value)

@@ -1,6 +1,5 @@
 """Random sections: the paper's, and two with cheap products."""
 
-import abc
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
+from ..inputs import checks
 from ..linalg.factorisations import qr
 from ..linalg.rows import CoordinateRows, Rows, SignRows
 from .base import Sections
@@ -29,7 +28,8 @@ def haar(key: Any, n: int, d: int, batch: int | tuple[int, ...] = (), *, dtype: 
 def gaussian_rows(key: Array, count: int, size: int, dtype: Any) -> Array:
     """Both dtypes start from the same 32 random bits, so a seed gives them the same sections to rounding."""
     uniform = jax.random.uniform(key, (count, size), jnp.float32).astype(dtype)
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + 2.0**-23)
+    # Half a spacing more centres the values, and keeps them off −1, where the inverse is infinite.
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + float(jnp.finfo(jnp.float32).eps))
 
 
 class _OfDimension(Sections):
@@ -41,7 +41,7 @@ class _OfDimension(Sections):
     def __check_init__(self) -> None:
         checks.not_overridden(self, ("draw",), "Sections")
 
-    def _num_rows(self, size: int) -> int:
+    def count_rows(self, size: int) -> int:
         return min(self.d, size)
 
 
@@ -49,7 +49,7 @@ class Gaussian(_OfDimension):
     """Sections spanned by d Gaussian rows scaled by 1/√n, as in the paper's graph experiment."""
 
     def draw(self, key: Array, n: int, dtype: Any) -> Array:
-        d = self._num_rows(n)
+        d = self.count_rows(n)
         # Nearly square Gaussian blocks are ill-conditioned; an orthonormal basis has the same law of spans.
         return haar(key, n, d, dtype=dtype) if 2 * d > n else gaussian_rows(key, d, n, dtype) / n**0.5
 
@@ -58,33 +58,31 @@ class Haar(_OfDimension):
     """The paper's sections: uniformly distributed subspaces of dimension d."""
 
     def draw(self, key: Array, n: int, dtype: Any) -> Array:
-        return haar(key, n, self._num_rows(n), dtype=dtype)
+        return haar(key, n, self.count_rows(n), dtype=dtype)
 
-    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
+    def draw_rows(self, key: Array, size: int, dtype: Any) -> Rows:
         # Gaussian rows span a Haar subspace, and a step depends on the span alone, so the loop skips the QR.
         return Rows(Gaussian(self.d).draw(key, size, dtype))
 
 
-class _Structured(_OfDimension):
-    @abc.abstractmethod
-    def _rows(self, key: Array, size: int, dtype: Any) -> Rows: ...
-
-    def draw(self, key: Array, n: int, dtype: Any) -> Array:
-        return self._rows(key, n, dtype).dense
-
-
-class SparseSign(_Structured):
+class SparseSign(_OfDimension):
     """Random signs on d randomly shifted runs of coordinates: PΦ costs O(nm). Outside the paper's theory."""
 
-    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
-        count, (sign_key, shift_key) = self._num_rows(size), jax.random.split(key)
+    def draw(self, key: Array, n: int, dtype: Any) -> Array:
+        return self.draw_rows(key, n, dtype).dense
+
+    def draw_rows(self, key: Array, size: int, dtype: Any) -> Rows:
+        count, (sign_key, shift_key) = self.count_rows(size), jax.random.split(key)
         signs = 2 * jax.random.bernoulli(sign_key, jnp.float32(0.5), (size,)).astype(dtype) - 1
         return SignRows(signs, count, jax.random.randint(shift_key, (), 0, -(-size // count), jnp.int32))
 
 
-class Coordinates(_Structured):
+class Coordinates(_OfDimension):
     """d distinct random coordinates: PΦ costs O(dm). Outside the paper's theory."""
 
-    def _rows(self, key: Array, size: int, dtype: Any) -> Rows:
-        _, indices = jax.lax.top_k(jax.random.uniform(key, (size,), jnp.float32), self._num_rows(size))
+    def draw(self, key: Array, n: int, dtype: Any) -> Array:
+        return self.draw_rows(key, n, dtype).dense
+
+    def draw_rows(self, key: Array, size: int, dtype: Any) -> Rows:
+        _, indices = jax.lax.top_k(jax.random.uniform(key, (size,), jnp.float32), self.count_rows(size))
         return CoordinateRows(indices, size, dtype)

@@ -2,33 +2,33 @@
 
 import abc
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import unit
+from ..geometry.region import Region, kept_inside, restrict
 from ..linalg.factorisations import eigh
 from ..linalg.lifted import Lifted
 from ..linalg.operators import generic_vector
 from ..linalg.orthonormal import whitener
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
-from ..objectives.model import Evaluation
-from ..sets.geometry import Slice
+from ..linalg.vectors import finite_part, unit
+from ..objectives.structured import Evaluation
 from .problem import Position
 
+# The step size needs the top curvature only to within its safety factor.
 _POWER_ITERATIONS = 30
 
 
 class Move(NamedTuple):
-    """The outcome of a step."""
+    """The outcome of a step. Provisional."""
 
     point: Lifted
     evaluation: Evaluation
-    size: Array
+    step_size: Array
     slope: Array
     """The slope along the step at its end. It is finite only if the new point and gradient are."""
     section_gap: Array
@@ -45,7 +45,16 @@ class Move(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Section(abc.ABC):
+    """The feasible points of an affine subspace through the iterate. Provisional."""
+
     position: Position
+
+    @staticmethod
+    def along(position: Position, rows: Rows, *, drawn: bool = False) -> "SpannedSection":
+        """The section that `rows` span. They are `drawn` if every step's have one distribution."""
+        block = position.problem.lift(rows)
+        gram = position.problem.geometry.metric.inner(block, block)
+        return SpannedSection(position, block, gram, rows if drawn else None)
 
     @abc.abstractmethod
     def frank_wolfe_direction(self) -> Lifted:
@@ -64,9 +73,6 @@ class Section(abc.ABC):
         """The section with its compressed Hessian, or None if it is too large to have one."""
         return None
 
-    def _kept_inside(self, direction: Lifted) -> Lifted:
-        return direction.scaled(self.position.problem.geometry.feasible_share(self.position.point, direction))
-
 
 @dataclasses.dataclass(frozen=True)
 class WholeSection(Section):
@@ -75,14 +81,16 @@ class WholeSection(Section):
     vertex: Array
 
     def frank_wolfe_direction(self) -> Lifted:
-        return self._kept_inside(self.position.problem.lift(Rows(self.vertex - self.position.point.vector)))
+        problem, point = self.position.problem, self.position.point
+        return kept_inside(problem.geometry, point, problem.lift(Rows(self.vertex - point.vector)))
 
     def top_curvature(self) -> Array:
-        problem, point = self.position.problem, self.position.point
+        point = self.position.point
+        hessian_times = self.position.problem.objective.hessian_operator(point)
 
         def power_step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             vector = unit(state[0])
-            image = problem.objective.hessian_times(point, problem.lift(Rows(vector)))
+            image = hessian_times(vector)
             return image, vector @ image
 
         start = (generic_vector(point.vector), jnp.zeros_like(self.position.scale))
@@ -95,47 +103,38 @@ class SpannedSection(Section):
 
     block: Lifted
     gram: Array
-    rows: Rows | None = None
-    """The rows as drawn. None for rows that were chosen rather than drawn."""
+    drawn_rows: Rows | None = None
+    """None for rows that were chosen rather than drawn."""
     hessian: Array | None = None
     """Given only if the rows' images are all at hand."""
     random_part: Array | None = None
     """The coordinates of the random rows, where they are only a part of the section."""
     lead: Array | None = None
-    """The coordinates of the geometry's `lead`, if it has one."""
-
-    @classmethod
-    def along(cls, position: Position, rows: Rows) -> "SpannedSection":
-        block = position.problem.lift(rows)
-        return cls(position, block, position.problem.geometry.inner(block, block), rows)
+    """The coordinates of the geometry's projected step, if it has one."""
 
     @property
     def is_representative(self) -> bool:
-        return self.rows is not None
+        return self.drawn_rows is not None
 
-    @functools.cached_property
-    def feasible(self) -> Slice:
-        geometry, point = self.position.problem.geometry, self.position.point
-        if self.lead is None:
-            return geometry.restrict(point, self.block, self.gram)
-        return geometry.restrict_with_lead(point, self.block, self.gram, self.lead)
+    def region(self) -> Region:
+        return restrict(self.position.problem.geometry, self.position.point, self.block, self.gram, self.lead)
 
     def slopes(self, partials: object) -> Array:
         objective = self.position.problem.objective
-        return (objective.first_order_slopes if self.hessian is None else objective.slopes)(
+        return (objective.slopes_of_drawn_rows if self.hessian is None else objective.slopes)(
             self.block, partials
         )
 
     def direction(self, coefficients: Array) -> Lifted:
         """The lifted step `coefficients @ rows`, shortened if rounding took it outside."""
-        direction = self.block.combined(coefficients)
+        problem, direction = self.position.problem, self.block.combined(coefficients)
         if self.hessian is None:
-            image = self.position.problem.objective.image_of_combination(coefficients, self.block)
+            image = problem.objective.image_of_combination(coefficients, self.block)
             direction = direction._replace(objective_image=image)
-        return self._kept_inside(direction)
+        return kept_inside(problem.geometry, self.position.point, direction)
 
     def frank_wolfe_direction(self) -> Lifted:
-        return self.direction(self.feasible.vertex(self.slopes(self.position.observed)))
+        return self.direction(self.region().vertex(self.slopes(self.position.observed)))
 
     def second_order(self) -> "SpannedSection":
         if self.hessian is not None:
@@ -146,12 +145,13 @@ class SpannedSection(Section):
     def top_curvature(self) -> Array:
         # Lifting again keeps the costly images inside the caller's branch, which few steps take.
         problem = self.position.problem
-        block = self.block if self.rows is None else problem.lift(self.rows)
+        block = self.block if self.drawn_rows is None else problem.lift(self.drawn_rows)
         basis = whitener(times_transpose(block.vector, block.vector))
-        hessian = finite_symmetric(problem.objective.curvature_bound(self.position.point, block))
+        stiffest = problem.objective.stiffest_point(self.position.point)
+        hessian = finite_symmetric(problem.objective.curvature(stiffest, block, block))
         return eigh(times(basis, hessian) @ basis.T)[0][-1]
 
 
 def finite_symmetric(hessian: Array) -> Array:
     """The symmetric part. Undefined curvature counts as none, and the search along the step copes."""
-    return jnp.where(jnp.isfinite(hessian + hessian.T), (hessian + hessian.T) / 2, 0)
+    return finite_part(hessian + hessian.T) / 2

@@ -1,1 +1,1 @@
-"""Feasible sets: what users construct, and the geometries through which the iteration sees them."""
+"""The sets that users pass. Each composes its geometry from parts."""

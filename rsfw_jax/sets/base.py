@@ -6,10 +6,12 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from ..linalg.arrays import cast
-from ..linalg.layout import Layout
-from .geometry import Geometry
-from .oracle_geometry import OracleGeometry
+from ..geometry.constraint import Constraint
+from ..geometry.geometry import Geometry
+from ..geometry.oracle import Oracle
+from ..geometry.oracle_region import as_point
+from ..inputs.layout import Layout
+from ..runtime.trees import cast
 
 
 class ConvexSet(eqx.Module):
@@ -37,12 +39,31 @@ class ConvexSet(eqx.Module):
     def pull_inside(self, x: Any) -> Any:
         """`x` if it lies in the set, else a nearby point that does."""
 
-    def _geometry(self, layout: Layout) -> Geometry:
-        return OracleGeometry(cast(self, layout.dtype))
+    def conformed_to(self, layout: Layout) -> "ConvexSet":
+        """The set for this variable: sizes checked, data cast, and functions traced. Provisional."""
+        return cast(self, layout.dtype)
 
-    def _bind(self, objective: Any, layout: Layout) -> tuple[Any, Geometry]:
-        """The objective's model and this set's geometry, arranged to share what they can."""
-        return objective, self._geometry(layout)
+    def paired_with(self, objective: Any) -> tuple[Any, "ConvexSet"]:
+        """The conformed objective and set, arranged to share what they can. Provisional."""
+        return objective, self
+
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
+        """A conformed set's functions on vectors such as `like`, if it has any. Provisional."""
+        return ()
+
+    def build_geometry(self, start: Array) -> Geometry:
+        """The solver's view of a conformed set. All one-off work is done here. Provisional."""
+
+        def lmo(g: Array) -> Array:
+            return as_point(self.lmo(g), g, "lmo")
+
+        return Geometry(
+            constraints=(),
+            depths=(),
+            oracle=Oracle.exact(lmo, lambda x: as_point(self.pull_inside(x), x, "pull_inside")),
+            guides=lambda point, gradient: [lmo(gradient.vector) - point.vector, gradient.vector],
+            opaque_set=self,
+        )
 
 
 def require_set(constraint: Any) -> ConvexSet:

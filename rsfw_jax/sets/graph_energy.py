@@ -1,9 +1,8 @@
 """The paper's constraint for graph semi-supervised learning."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,22 +10,32 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast, eps
+from ..geometry.constraint import Constraint, last_point_on_ray
+from ..geometry.geometry import Geometry
+from ..geometry.metric import Metric
+from ..inputs import checks
+from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
-from ..linalg.layout import Layout
 from ..linalg.lifted import Lifted
-from ..linalg.operators import MatrixFree, Operator, probe, seems_definite
+from ..linalg.operators import Operator, curvature_fault, probe
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
 from ..linalg.sparse import Sparse
-from .multiplier_search import search_multiplier
+from ..linalg.vectors import eps
+from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import cast, replaced
+from ..sublevel.multiplier_search import search_multiplier
+from ..sublevel.oracle import searched_oracle
+from ..sublevel.support_search import Support
+from .base import ConvexSet
 from .smooth_set import SmoothSet
-from .sublevel import SublevelGeometry
-from .support_search import Support
 
+# A normalised Laplacian is semidefinite only to the rounding of its entries, perhaps in float32.
 _ROUNDING_OF_ENTRIES = 1e-5
+# Enough to catch a gross error of sign, such as an adjacency matrix given for the Laplacian.
 _SEARCH_STEPS = 30
+# A sparse product is cheap beside compressing the quartic term, and a longer memory saves no steps.
+_CACHE_ROWS = 12
 
 
 def _require_semidefinite(matrix: Any) -> None:
@@ -71,65 +80,72 @@ class GraphEnergy(SmoothSet):
         self.beta4 = checks.non_negative(beta4, "beta4")
         self.level = checks.positive(level, "level")
 
-    def _geometry(self, layout: Layout) -> "GraphGeometry":
+    def conformed_to(self, layout: Layout) -> ConvexSet:
         layout.require_real("GraphEnergy", "write the energy as a SublevelSet, with flat=False")
-        level, mu, gamma, beta4 = cast((self.level, self.mu, self.gamma, self.beta4), layout.dtype)
-        return GraphGeometry(level, self.laplacian.conform(layout.flat, "laplacian"), mu, gamma, beta4)
+        weights = cast(replaced(self, laplacian=None), layout.dtype)
+        return replaced(weights, laplacian=self.laplacian.conform(layout.flat, "laplacian"))
 
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
+        diagonal = self.laplacian.stored_diagonal()
+        return (_Energy(self, probe(self.laplacian, like)[0] if diagonal is None else diagonal),)
 
-class GraphGeometry(SublevelGeometry):
-    """The metric is the quadratic part M = μI + γL, so a section's Gram matrix compresses it once."""
+    def build_geometry(self, start: Array) -> Geometry:
+        (energy,), origin = self.constraint_functions(start), jnp.zeros_like(start)
 
-    laplacian: Operator
-    mu: Array
-    gamma: Array
-    beta4: Array
-    is_convex: Array | bool = True
-    # A sparse product is cheap beside compressing the quartic term, and a longer memory saves no steps.
-    cache_rows = 12
+        def search(g: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]) -> Support:
+            on_ray = last_point_on_ray(energy, origin, -g, jnp.inf)
+            return search_multiplier(energy, g, origin, warm_start, on_ray, self.mu, is_enough)
 
-    def prepared(self, start: Array, for_vertices: bool) -> Self:
-        if isinstance(self.laplacian, Sparse):  # It was checked when the set was made.
-            return self
-        mean, symmetric = probe(self.laplacian, start)
-        # A Laplacian is singular, and curvature at the level of rounding has no sign.
-        margin = jnp.where(mean == 0, 1, eps(start) ** 0.5 * jnp.abs(mean))
-        raised = MatrixFree(lambda vector: self.laplacian(vector) + margin * vector)
-        return dataclasses.replace(self, is_convex=symmetric & seems_definite(raised, lambda row: row, start))
-
-    def is_valid(self) -> Array:
         signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)
-        return signs & self.is_convex & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
-
-    def _search(
-        self, downhill: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]
-    ) -> Support:
-        on_ray = self.from_center_to_boundary(-downhill, jnp.inf)
-        return search_multiplier(
-            self, downhill, jnp.zeros_like(downhill), warm_start, on_ray, self.mu, is_enough
+        in_range = signs & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
+        return Geometry(
+            constraints=(energy,),
+            depths=(self.level,),
+            oracle=searched_oracle(energy, origin, search),
+            metric=Metric.from_images(),
+            fault=first_cause(
+                (~in_range, Cause.GRAPH_WEIGHTS),
+                (~_seems_semidefinite(self.laplacian, start), Cause.LAPLACIAN),
+            ),
+            cache_rows=_CACHE_ROWS,
         )
 
-    def depth(self) -> Array:
-        return self.level
 
-    def typical_bend(self) -> Array:
-        return jnp.ones_like(self.level)
+def _seems_semidefinite(laplacian: Operator, like: Array) -> Array:
+    if isinstance(laplacian, Sparse):  # It was checked when the set was made.
+        return jnp.bool(True)
+    mean, symmetric = probe(laplacian, like)
+    # A Laplacian is singular, and curvature at the level of rounding has no sign.
+    margin = jnp.where(mean == 0, 1, eps(like) ** 0.5 * jnp.abs(mean))
+    return symmetric & (
+        curvature_fault(lambda row: laplacian(row) + margin * row, lambda row: row, like) == 0
+    )
+
+
+class _Energy(Constraint):
+    """The image is the product with the quadratic part M = μI + γL, which is also the metric."""
+
+    graph: GraphEnergy
+    diagonal: Array
+    """The diagonal of L, or its mean."""
 
     def image(self, rows: Rows) -> Array:
-        return self.mu * rows.dense + self.gamma * self.laplacian.apply(rows)
+        return self.graph.mu * rows.dense + self.graph.gamma * self.graph.laplacian.apply(rows)
 
-    def overlap(self, rows: Array, block: Lifted) -> Array:
-        return times_transpose(rows, block.set_image)
-
-    def excess(self, point: Lifted) -> Array:
+    def value(self, point: Lifted) -> Array:
         u = point.vector
-        return jnp.sum(u * (point.set_image / 2 + self.beta4 / 4 * u**3)) - self.level
+        return jnp.sum(u * (point.set_image / 2 + self.graph.beta4 / 4 * u**3)) - self.graph.level
 
-    def normal(self, point: Lifted) -> Array:
-        return point.set_image + self.beta4 * point.vector**3
+    def gradient(self, point: Lifted) -> Array:
+        return point.set_image + self.graph.beta4 * point.vector**3
 
-    def hessian_at(self, x: Array) -> Callable[[Array], Array]:
-        return lambda vector: self.image(Rows(vector)) + 3 * self.beta4 * x**2 * vector
+    def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
+        return lambda vector: self.image(Rows(vector)) + 3 * self.graph.beta4 * x**2 * vector
 
-    def bend(self, point: Lifted, block: Lifted, gram: Array) -> Array:
-        return gram + times_transpose(3 * self.beta4 * point.vector**2 * block.vector, block.vector)
+    def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
+        return gram + times_transpose(3 * self.graph.beta4 * point.vector**2 * block.vector, block.vector)
+
+    def rounding(self, point: Lifted) -> Array:
+        # For a smooth u, the terms of uᵀLu cancel almost wholly.
+        cancelling = self.graph.gamma * jnp.sum(jnp.abs(self.diagonal) * point.vector**2) / 2
+        return super().rounding(point) + eps(point.vector) * (2 * self.graph.level + cancelling)

@@ -6,20 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast, divide, eps
-from ..linalg.layout import Layout
+from ..geometry.constraint import Constraint
+from ..geometry.geometry import Geometry
+from ..geometry.margins import SUM_ROUNDINGS, inward_factor
+from ..geometry.oracle import Gradient, Oracle
+from ..inputs import checks
+from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times_transpose
-from .curved_geometry import CurvedGeometry
-from .geometry import Gradient
+from ..linalg.vectors import attainable_accuracy, divide, eps
+from ..runtime.causes import Cause, first_cause, first_of
+from ..runtime.trees import cast
+from .base import ConvexSet
+from .ellipsoid_geometry import radius_fault
 from .lp_projection import project_on_unit_ball
 from .smooth_set import SmoothSet
 
 # A gradient step of more radii than this projects to about the vertex, and would lose digits on the way.
 _LONGEST_GRADIENT_STEP = 1e3
-# Norms that differ by this many roundings count as equal.
-_LEVEL_ROUNDINGS = 16
 
 
 class LpBall(SmoothSet):
@@ -32,9 +36,42 @@ class LpBall(SmoothSet):
         self.p = checks.scalar(p, "p", lambda known: known > 1, "finite and above 1 (1 and ∞ give polytopes)")
         self.radius = checks.positive(radius, "radius")
 
-    def _geometry(self, layout: Layout) -> "LpGeometry":
+    def conformed_to(self, layout: Layout) -> ConvexSet:
         layout.require_real("LpBall", "use a SublevelSet of the moduli, with flat=False")
-        return LpGeometry(*cast((self.p, self.radius), layout.dtype))
+        return cast(self, layout.dtype)
+
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
+        return (_SquaredNorm(self.p, self.radius),)
+
+    def build_geometry(self, start: Array) -> Geometry:
+        p, radius, depth = self.p, self.radius, self.radius**2 / 2
+
+        def lmo(g: Array) -> Array:
+            direction = _dual_direction(g, p / (p - 1))
+            return -radius * divide(direction, _p_norm(direction, p))
+
+        def pull_inside(x: Array) -> Array:
+            length = _p_norm(x, p)
+            return jnp.where(length > radius, inward_factor(x) * radius * divide(x, length), x)
+
+        def guides(point: Lifted, gradient: Gradient) -> list[Array]:
+            x, residual = point.vector, gradient.residual
+            return [residual / _coordinate_curvatures(x, p), residual, lmo(gradient.vector) - x]
+
+        def projected_step(point: Lifted, gradient: Gradient, curvature: Array) -> Array:
+            x, g = point.vector, gradient.vector
+            is_linear = jnp.max(jnp.abs(g)) >= _LONGEST_GRADIENT_STEP * radius * curvature
+            target = (x - jnp.where(is_linear, 0, divide(g, curvature))) / radius
+            return jnp.where(is_linear, lmo(g), pull_inside(radius * project_on_unit_ball(target, p))) - x
+
+        return Geometry(
+            constraints=self.constraint_functions(start),
+            depths=(depth,),
+            oracle=Oracle.exact(lmo, pull_inside)._replace(failure=Cause.OVERFLOW),
+            fault=first_of(first_cause((~((p > 1) & jnp.isfinite(p)), Cause.EXPONENT)), radius_fault(radius)),
+            guides=guides,
+            projected_step=projected_step,
+        )
 
 
 def _power(magnitudes: Array, exponent: Array) -> Array:
@@ -55,77 +92,39 @@ def _dual_direction(x: Array, p: Array) -> Array:
     return jnp.sign(x) * powers * _power(powers @ jnp.abs(scaled), 1 / p - 1)
 
 
-def _relative_growth(x: Array, step: Array, p: Array) -> Array:
-    """‖x + step‖_p / ‖x‖_p − 1 where that is small, with the accuracy of the step rather than of x."""
-    length, ratio = _p_norm(x, p), divide(step, x, jnp.inf)
-    old, new = (_power(divide(jnp.abs(vector), length), p) for vector in (x, x + step))
-    return jnp.sum(jnp.where(p * jnp.abs(ratio) < 0.5, old * jnp.expm1(p * jnp.log1p(ratio)), new - old)) / p
+def _coordinate_curvatures(x: Array, p: Array) -> Array:
+    """The diagonal part of the Hessian of ½‖x‖_p².
+
+    At a zero coordinate it is 0 or ∞. The floors keep it within what a factorisation in this dtype resolves.
+    """
+    shares = divide(jnp.abs(x), _p_norm(x, p), 1.0)
+    return (p - 1) * jnp.maximum(jnp.maximum(shares, attainable_accuracy(x)) ** (p - 2), eps(x) ** 0.5)
 
 
-class LpGeometry(CurvedGeometry):
-    """The excess is ½(‖x‖_p² − R²), which for p = 2 is the ball's."""
+class _SquaredNorm(Constraint):
+    """½(‖x‖_p² − R²), which for p = 2 is the ball's."""
 
     p: Array
     radius: Array
 
-    def is_valid(self) -> Array:
-        return (self.p > 1) & (self.radius > 0) & jnp.isfinite(self.p + self.depth())
+    def value(self, point: Lifted) -> Array:
+        return _p_norm(point.vector, self.p) ** 2 / 2 - self.radius**2 / 2
 
-    def depth(self) -> Array:
-        return self.radius**2 / 2
-
-    def typical_bend(self) -> Array:
-        return jnp.ones_like(self.radius)
-
-    def excess(self, point: Lifted) -> Array:
-        return _p_norm(point.vector, self.p) ** 2 / 2 - self.depth()
-
-    def excess_at(self, x: Array) -> Array:
+    def __call__(self, x: Array) -> Array:
         # Lifting zero coordinates by a rounding error gives them the right limit of second derivatives.
         floor = eps(x) * jax.lax.stop_gradient(self.radius)
-        return self.excess(Lifted(jnp.where(x == 0, x + floor, x)))
+        return self.value(Lifted(jnp.where(x == 0, x + floor, x)))
 
-    def rounding(self, point: Lifted) -> Array:
-        return 4 * eps(point.vector) * self.depth()
-
-    def normal(self, point: Lifted) -> Array:
+    def gradient(self, point: Lifted) -> Array:
         return _p_norm(point.vector, self.p) * _dual_direction(point.vector, self.p)
 
-    def _coordinate_curvatures(self, x: Array) -> Array:
-        """The diagonal part of the Hessian. At a zero coordinate it is 0 or ∞, and is kept finite."""
-        shares = divide(jnp.abs(x), _p_norm(x, self.p), 1.0)
-        return (self.p - 1) * jnp.maximum(jnp.maximum(shares, eps(x) ** 0.75) ** (self.p - 2), eps(x) ** 0.5)
-
-    def bend(self, point: Lifted, block: Lifted, gram: Array) -> Array:
+    def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
         x, rows = point.vector, block.vector
         outward = inner(rows, _dual_direction(x, self.p))
         # The norm is linear along x. Removing that direction first keeps the sum positive semidefinite.
         across = rows - outward[:, None] * divide(x, _p_norm(x, self.p))
-        return times_transpose(across * self._coordinate_curvatures(x), across) + jnp.outer(outward, outward)
+        turning = times_transpose(across * _coordinate_curvatures(x, self.p), across)
+        return turning + jnp.outer(outward, outward)
 
-    def pull_inside(self, x: Array) -> Array:
-        length = _p_norm(x, self.p)
-        return jnp.where(length > self.radius, (1 - 2 * eps(x)) * self.radius * divide(x, length), x)
-
-    def vertex(self, point: Lifted, gradient: Gradient, warm_start: Array) -> Array:
-        direction = _dual_direction(gradient.vector, self.p / (self.p - 1))
-        return -self.radius * divide(direction, _p_norm(direction, self.p))
-
-    def guides(self, point: Lifted, gradient: Gradient) -> Array:
-        residual = self.residual(point, gradient)
-        towards_vertex = self.vertex(point, gradient, point.vector) - point.vector
-        return jnp.stack([residual / self._coordinate_curvatures(point.vector), residual, towards_vertex])
-
-    def lead(self, point: Lifted, gradient: Gradient, curvature: Array) -> Array:
-        x, g = point.vector, gradient.vector
-        is_linear = jnp.max(jnp.abs(g)) >= _LONGEST_GRADIENT_STEP * self.radius * curvature
-        target = (x - jnp.where(is_linear, 0, divide(g, curvature))) / self.radius
-        projected = self.pull_inside(self.radius * project_on_unit_ball(target, self.p))
-        step = jnp.where(is_linear, self.vertex(point, gradient, x), projected) - x
-        # Near the optimum, rounding in the projection's length costs more than the step gains. So a
-        # step from the boundary to the boundary is made to keep the norm exactly.
-        growth = _relative_growth(x, step, self.p)
-        is_level = (jnp.abs(growth) <= _LEVEL_ROUNDINGS * eps(x)) & (
-            self.excess(point) >= -_LEVEL_ROUNDINGS * self.rounding(point)
-        )
-        return step - jnp.where(is_level, growth, 0) * (x + step)
+    def rounding(self, point: Lifted) -> Array:
+        return SUM_ROUNDINGS * eps(point.vector) * self.radius**2 / 2

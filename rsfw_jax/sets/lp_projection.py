@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from ..linalg.arrays import eps
+from ..geometry.margins import SUM_ROUNDINGS
+from ..linalg.vectors import eps
 
 # Newton's method on an entry's equation falls monotonically to the root, from within a factor 2 in |v|.
 _ENTRY_STEPS = 8
@@ -52,8 +53,8 @@ def project_on_unit_ball(v: Array, p: Array) -> Array:
         high = jnp.where(log_norm > 0, state.high, state.trial)
         newton = state.trial - log_norm / slope
         trial = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        resolution = 4 * eps(v) * (1 + jnp.abs(state.trial))
-        done = (jnp.abs(log_norm) <= 4 * eps(v)) | (
+        resolution = SUM_ROUNDINGS * eps(v) * (1 + jnp.abs(state.trial))
+        done = (jnp.abs(log_norm) <= SUM_ROUNDINGS * eps(v)) | (
             jnp.minimum(jnp.abs(newton - state.trial), high - low) <= resolution
         )
         return _Search(trial, low, high, logs, done, state.steps + 1)

@@ -1,22 +1,25 @@
 """The paper's regularisation of a set with corners."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast, divide, eps, norm, unit
-from ..linalg.closures import derivative_along, trace
-from ..linalg.layout import Layout
+from ..geometry.constraint import Constraint
+from ..geometry.geometry import Geometry
+from ..geometry.oracle import Gradient, Oracle
+from ..inputs import checks
+from ..inputs.closures import derivative_along, trace
+from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
 from ..linalg.operators import generic_vector
 from ..linalg.products import inner, times_transpose
-from .curved_geometry import CurvedGeometry
-from .geometry import Gradient
+from ..linalg.vectors import divide, eps, norm, unit
+from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import cast, replaced
+from .base import ConvexSet
 from .smooth_set import SmoothSet
 
 
@@ -38,76 +41,79 @@ class ParallelBody(SmoothSet):
         self.core_lmo = checks.function(lmo, "lmo")
         self.epsilon = checks.positive(epsilon, "epsilon")
 
-    def _geometry(self, layout: Layout) -> "ParallelGeometry":
+    def conformed_to(self, layout: Layout) -> ConvexSet:
         flat = layout.flat
-        project, lmo = (
-            trace(self.project_onto_core, "project", (flat,), flat),
-            trace(self.core_lmo, "lmo", (flat,), flat),
+        return replaced(
+            self,
+            project_onto_core=trace(self.project_onto_core, "project", (flat,), flat),
+            core_lmo=trace(self.core_lmo, "lmo", (flat,), flat),
+            epsilon=cast(self.epsilon, layout.dtype),
         )
-        return ParallelGeometry(project, lmo, cast(self.epsilon, layout.dtype))
+
+    def _center_and_extent(self, like: Array) -> tuple[Array, Array]:
+        direction = generic_vector(like)
+        near, far = jax.lax.stop_gradient((self.core_lmo(direction), self.core_lmo(-direction)))
+        return (near + far) / 2, norm(far - near) / 2 + self.epsilon
+
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
+        return (_Distance(self.project_onto_core, self.epsilon, self._center_and_extent(like)[1]),)
+
+    def build_geometry(self, start: Array) -> Geometry:
+        project, epsilon, (center, extent) = (
+            self.project_onto_core,
+            self.epsilon,
+            self._center_and_extent(start),
+        )
+
+        def lmo(g: Array) -> Array:
+            return jnp.where(jnp.all(g == 0), center, self.core_lmo(g) - epsilon * unit(g))
+
+        def pull_inside(x: Array) -> Array:
+            core = project(x)
+            distance = norm(x - core)
+            return jnp.where(distance > epsilon, core + epsilon * divide(x - core, distance), x)
+
+        def guides(point: Lifted, gradient: Gradient) -> list[Array]:
+            along_face = jnp.nan_to_num(jax.jvp(project, (point.vector,), (gradient.residual,))[1])
+            return [gradient.residual, along_face, lmo(gradient.vector) - point.vector]
+
+        return Geometry(
+            constraints=(_Distance(project, epsilon, extent),),
+            depths=(epsilon,),
+            oracle=Oracle.exact(lmo, pull_inside),
+            center=center,
+            extent=extent,
+            fault=first_cause(
+                (~((epsilon > 0) & jnp.isfinite(epsilon)), Cause.EPSILON),
+                (~jnp.isfinite(extent), Cause.ORACLE_NOT_FINITE),
+            ),
+            guides=guides,
+        )
 
 
-class ParallelGeometry(CurvedGeometry):
-    """The excess is dist(x, C) − ε. Squaring it would confine Newton steps to a shell of width ε."""
+class _Distance(Constraint):
+    """dist(x, C) − ε. Squaring the distance would confine Newton steps to a shell of width ε."""
 
     project: Callable[[Array], Array]
-    core_lmo: Callable[[Array], Array]
     epsilon: Array
-    center: Array | None = None
-    extent: Array | None = None
+    extent: Array
 
-    def prepared(self, start: Array, for_vertices: bool) -> Self:
-        direction = generic_vector(start)
-        near, far = self.core_lmo(direction), self.core_lmo(-direction)
-        return dataclasses.replace(self, center=(near + far) / 2, extent=norm(far - near) / 2 + self.epsilon)
-
-    @property
-    def _extent(self) -> Array:
-        assert self.extent is not None, "the geometry has not been prepared"
-        return self.extent
-
-    def is_valid(self) -> Array:
-        return (self.epsilon > 0) & jnp.isfinite(self._extent)
-
-    def interior_point(self) -> Array | None:
-        return self.center
-
-    def depth(self) -> Array:
-        return self.epsilon
-
-    def typical_bend(self) -> Array:
-        return self.epsilon / self._extent**2
-
-    def excess(self, point: Lifted) -> Array:
+    def value(self, point: Lifted) -> Array:
         return norm(point.vector - self.project(point.vector)) - self.epsilon
 
-    def rounding(self, point: Lifted) -> Array:
-        return 2 * eps(point.vector) * (norm(point.vector) + self.epsilon)
-
-    def normal(self, point: Lifted) -> Array:
+    def gradient(self, point: Lifted) -> Array:
         offset = point.vector - self.project(point.vector)
         return jnp.where(norm(offset) > self.rounding(point), unit(offset), 0)
 
-    def bend(self, point: Lifted, block: Lifted, gram: Array) -> Array:
-        x, rows, normal = point.vector, block.vector, self.normal(point)
+    def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
+        x, rows, normal = point.vector, block.vector, self.gradient(point)
         outward = inner(rows, normal)
         across = rows - outward[:, None] * normal
         turning = times_transpose(across - derivative_along(self.project, x, across), across)
         # Inside the shell the curvature is capped at the boundary's. The rank-one term stands for a
         # convex function of the distance with the same sublevel set, and closes the paraboloid.
         distance = jnp.maximum(norm(x - self.project(x)), self.epsilon)
-        return (turning + turning.T) / (2 * distance) + jnp.outer(outward, outward) / self._extent
+        return (turning + turning.T) / (2 * distance) + jnp.outer(outward, outward) / self.extent
 
-    def pull_inside(self, x: Array) -> Array:
-        core = self.project(x)
-        distance = norm(x - core)
-        return jnp.where(distance > self.epsilon, core + self.epsilon * divide(x - core, distance), x)
-
-    def vertex(self, point: Lifted, gradient: Gradient, warm_start: Array) -> Array:
-        vertex = self.core_lmo(gradient.vector) - self.epsilon * unit(gradient.vector)
-        return jnp.where(jnp.all(gradient.vector == 0), point.vector, vertex)
-
-    def guides(self, point: Lifted, gradient: Gradient) -> Array:
-        x, residual = point.vector, self.residual(point, gradient)
-        along_face = jnp.nan_to_num(jax.jvp(self.project, (x,), (residual,))[1])
-        return jnp.stack([residual, along_face, self.vertex(point, gradient, x) - x])
+    def rounding(self, point: Lifted) -> Array:
+        return 2 * eps(point.vector) * (norm(point.vector) + self.epsilon)

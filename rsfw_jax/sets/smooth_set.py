@@ -1,4 +1,4 @@
-"""The public oracles of the built-in sets, all answered by their geometries."""
+"""Sets with a constraint function, whose public oracles are answered by their geometries."""
 
 import abc
 from collections.abc import Callable
@@ -7,38 +7,45 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import exact_arithmetic, unit
-from ..linalg.layout import Layout, flatten
-from ..linalg.lifetimes import compiled
+from ..geometry.constraint import Constraint
+from ..geometry.geometry import Geometry, satisfies
+from ..geometry.margins import CONTAINS_ROUNDINGS
+from ..geometry.oracle import Gradient
+from ..geometry.region import kept_inside, restrict
+from ..inputs import checks
+from ..inputs.layout import Layout, flatten
 from ..linalg.lifted import Lifted
 from ..linalg.orthonormal import orthonormal_rows
-from ..linalg.placement import accepts_explicit_sharding
 from ..linalg.rows import Rows
+from ..linalg.vectors import unit
+from ..runtime.causes import Cause, first_cause, first_of
+from ..runtime.lifetimes import compiled
+from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import all_finite
 from .base import ConvexSet
-from .geometry import Gradient
-from .smooth_geometry import SmoothGeometry
-
-INVALID_SET_MESSAGE = (
-    "The set is not a bounded convex body: a metric must be symmetric and positive definite in this "
-    "dtype, a Laplacian semidefinite, a radius positive, a sublevel set bounded with points strictly "
-    "inside, and an rkhs_ball passed through jit must come from the objective it is solved with."
-)
 
 
 class SmoothSet(ConvexSet):
-    """A built-in set. Its methods take arrays or pytrees, and return the same structure."""
+    """A set with a constraint function. Define `constraint_functions` and `build_geometry`. Provisional.
+
+    It gets Newton steps, a multiplier and derivatives, and its four oracles follow from its geometry.
+    They take arrays or pytrees, and return the same structure.
+    """
 
     def __check_init__(self) -> None:
         checks.not_overridden(self, ("contains", "lmo", "section_lmo", "pull_inside"), "ConvexSet")
 
     @abc.abstractmethod
-    def _geometry(self, layout: Layout) -> SmoothGeometry: ...
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]: ...
+
+    @abc.abstractmethod
+    def build_geometry(self, start: Array) -> Geometry: ...
 
     @accepts_explicit_sharding
     def contains(self, x: Any) -> Array:
         vector, layout = flatten(x, "x")
-        return _contains(self._geometry(layout), vector)
+        return _contains(self.conformed_to(layout), vector)
 
     @accepts_explicit_sharding
     def lmo(self, g: Any) -> Any:
@@ -59,47 +66,47 @@ class SmoothSet(ConvexSet):
 
     def _answer(self, oracle: Callable[..., Any], layout: Layout, *vectors: Array) -> Any:
         """The oracle's point. A concrete fault raises; a traced one gives NaN."""
-        point, set_is_valid, input_is_valid = _run(oracle, self._geometry(layout), *vectors)
-        for holds, message in (
-            (set_is_valid, INVALID_SET_MESSAGE),
-            (input_is_valid, "The input must be finite, and a section's x inside the set (see pull_inside)."),
-        ):
-            known = checks.concrete(holds)
-            if known is not None and not known:
-                raise ValueError(message)
+        point, fault, accepted = _run(oracle, self.conformed_to(layout), *vectors)
+        if cause := checks.concrete(fault):
+            raise ValueError(Cause(int(cause)).message)  # type: ignore[call-arg, arg-type]
+        if (known := checks.concrete(accepted)) is not None and not known:
+            raise ValueError("The input must be finite, and a section's x inside the set (see pull_inside).")
         return layout.unflatten(point)
 
 
 @compiled
 @exact_arithmetic
-def _contains(geometry: SmoothGeometry, x: Array) -> Array:
-    return geometry.prepared_for_membership(x).contains(x)
+def _contains(feasible_set: ConvexSet, x: Array) -> Array:
+    functions = feasible_set.constraint_functions(x)
+    return jnp.all(jnp.stack([satisfies(each, each.lift(x), CONTAINS_ROUNDINGS) for each in functions]))
 
 
 @compiled
 @exact_arithmetic
-def _run(oracle: Callable[..., Any], geometry: SmoothGeometry, *vectors: Array) -> tuple[Array, Array, Array]:
-    geometry = geometry.prepared(vectors[0], for_vertices=oracle is _lmo)
+def _run(oracle: Callable[..., Any], feasible_set: ConvexSet, *vectors: Array) -> tuple[Array, Array, Array]:
+    geometry = feasible_set.build_geometry(vectors[0])
     point, accepted = oracle(geometry, *vectors)
-    for vector in vectors:
-        accepted &= jnp.all(jnp.isfinite(vector))
-    usable = geometry.can_pull_inside() if oracle is _pull_inside else geometry.is_valid()
-    valid = usable & (jnp.all(jnp.isfinite(point)) | ~accepted)
-    return jnp.where(valid & accepted, point, jnp.nan), valid, accepted
+    accepted &= all_finite(vectors)
+    # A point can be pulled into a cylinder, although nothing can be minimised over one.
+    is_harmless = (oracle is _pull_inside) & (geometry.fault == int(Cause.METRIC_SINGULAR))
+    fault = first_of(
+        first_cause((~jnp.asarray(is_harmless), geometry.fault)),
+        first_cause((accepted & ~all_finite(point), Cause.UNBOUNDED)),
+    )
+    return jnp.where((fault == 0) & accepted, point, jnp.nan), fault, accepted
 
 
-def _lmo(geometry: SmoothGeometry, g: Array) -> tuple[Array, bool]:
-    center = geometry.center_like(g)
-    return geometry.vertex(geometry.lift(center), Gradient(g), center), True
+def _lmo(geometry: Geometry, g: Array) -> tuple[Array, bool]:
+    center = jnp.zeros_like(g) if geometry.center is None else geometry.center
+    return geometry.oracle.vertex(geometry.lift(center), Gradient(g), center), True
 
 
-def _section_lmo(geometry: SmoothGeometry, x: Array, g: Array, rows: Array) -> tuple[Array, Array]:
+def _section_lmo(geometry: Geometry, x: Array, g: Array, rows: Array) -> tuple[Array, Array]:
     point, rows = geometry.lift(x), orthonormal_rows(unit(rows))
     block = Lifted(rows, (), geometry.image(Rows(rows)))
-    section = geometry.restrict(point, block, geometry.inner(block, block))
-    direction = block.combined(section.vertex(rows @ unit(g)))
-    return x + geometry.feasible_share(point, direction) * direction.vector, geometry.admits_point(point)
+    step = restrict(geometry, point, block, geometry.metric.inner(block, block)).vertex(rows @ unit(g))
+    return x + kept_inside(geometry, point, block.combined(step)).vector, geometry.admits(point)
 
 
-def _pull_inside(geometry: SmoothGeometry, x: Array) -> tuple[Array, bool]:
-    return geometry.pull_inside(x), True
+def _pull_inside(geometry: Geometry, x: Array) -> tuple[Array, bool]:
+    return geometry.oracle.pull_inside(x), True

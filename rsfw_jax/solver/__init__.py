@@ -1,1 +1,1 @@
-"""The iteration, and the entry points that drive it."""
+"""One run: the iteration, the loop around it, and its result."""

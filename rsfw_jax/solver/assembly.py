@@ -1,22 +1,25 @@
-"""From a user's objects to a method: shapes are checked, data cast, and functions traced."""
+"""From a user's objects to a method, in two steps: one outside the compiled program and one inside it."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast
-from ..linalg.closures import scalar_like, trace
-from ..linalg.layout import Layout
-from ..objectives.model import Model
-from ..sections.base import Family, require_family
+from ..inputs import checks
+from ..inputs.closures import scalar_like, trace
+from ..inputs.layout import Layout
+from ..objectives.estimator import GradientEstimator
+from ..objectives.structured import StructuredObjective
+from ..runtime.trees import cast, replaced
+from ..sections.base import SectionFamily, require_family
 from ..sections.guided import Guided
 from ..sections.problem import Problem
-from ..sets.base import require_set
+from ..sets.base import ConvexSet, require_set
 from ..steps.base import Rule
 from ..steps.corrective import Corrective
-from ..steps.formulas import Constant, OpenLoop, Scheduled
+from ..steps.formulas import OpenLoop, Scheduled
 from ..steps.searches import LineSearch
 from .iteration import Method
 
@@ -32,24 +35,38 @@ def as_rule(step: Any) -> Rule:
         raise TypeError(f"step must be a rule such as LineSearch(), a number or a schedule, not {step!r}")
     if callable(step):
         return Scheduled(step)
-    return Constant(checks.scalar(step, "step", lambda known: 0 <= known <= 1, "in [0, 1]"))
+    return Scheduled(checks.scalar(step, "step", lambda known: 0 <= known <= 1, "in [0, 1]"))
 
 
-def _default_rule(objective: Model, family: Family) -> Rule:
-    if objective.is_stochastic:
-        return OpenLoop()
-    return Corrective() if family._is_guided else LineSearch()
+class Specification(eqx.Module):
+    """What the user asked for, with sizes checked, data cast and functions traced. It is plain data."""
 
+    objective: StructuredObjective
+    feasible_set: ConvexSet
+    sections: SectionFamily
+    rule: Rule | None
 
-def assemble(objective: Model, constraint: Any, sections: Any, step: Any, layout: Layout) -> Method:
-    problem = Problem(*require_set(constraint)._bind(objective, layout))
-    family = require_family(sections)._fitted(problem, layout)
-    rule = _default_rule(objective, family) if step is None else as_rule(step)
-    if isinstance(rule, OpenLoop) and rule.beta0 is None:
-        rule = OpenLoop(
-            jnp.asarray(family._coverage(layout.size)) if objective.beta0 is None else objective.beta0
-        )
-    rule = cast(rule, layout.dtype)
-    if isinstance(rule, Scheduled):
-        rule = Scheduled(trace(rule.schedule, "the step schedule", (_STEP_INDEX,), scalar_like(layout.flat)))
-    return Method(problem, family, rule)
+    @classmethod
+    def of(
+        cls, objective: StructuredObjective, constraint: Any, sections: Any, step: Any, layout: Layout
+    ) -> "Specification":
+        objective, feasible_set = require_set(constraint).conformed_to(layout).paired_with(objective)
+        family = require_family(sections).conformed_to(layout)
+        rule = None if step is None else cast(as_rule(step), layout.dtype)
+        if isinstance(rule, Scheduled) and callable(rule.schedule):
+            rule = Scheduled(
+                trace(rule.schedule, "the step schedule", (_STEP_INDEX,), scalar_like(layout.flat))
+            )
+        return cls(objective, feasible_set, family, rule)
+
+    def build(self, start: Array, estimator: GradientEstimator | None = None) -> Method:
+        """Do the one-off work, and settle the defaults that depend on the problem."""
+        estimator = estimator or self.objective.gradient_estimator()
+        problem = Problem(self.objective, self.feasible_set.build_geometry(start), estimator)
+        family, rule = self.sections.fitted_to(problem, start), self.rule
+        if rule is None:
+            rule = (Corrective() if family.is_guided else LineSearch()) if estimator.is_exact else OpenLoop()
+        if isinstance(rule, OpenLoop) and rule.beta0 is None:
+            beta0 = family.share_of_space(len(start)) if estimator.beta0 is None else estimator.beta0
+            rule = replaced(rule, beta0=jnp.asarray(beta0, start.dtype))
+        return Method(problem, family, rule)

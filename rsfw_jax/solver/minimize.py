@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..linalg import checks
-from ..linalg.placement import accepts_explicit_sharding
-from ..sections.base import FamilyChoice
+from ..inputs import checks
+from ..runtime.placement import accepts_explicit_sharding
+from ..sections.base import SectionFamily
 from ..sets.base import ConvexSet
 from .assembly import DEFAULT_SECTIONS
 from .solution import Solution, State
@@ -21,7 +21,7 @@ def minimize(
     *,
     args: tuple[Any, ...] = (),
     key: Any = 0,
-    sections: FamilyChoice = DEFAULT_SECTIONS,
+    sections: SectionFamily = DEFAULT_SECTIONS,
     step: Any = None,
     rtol: Any = None,
     atol: Any = 0.0,
@@ -44,7 +44,8 @@ def minimize(
         sections: How sections are chosen. `Haar(d)` gives the paper's method.
         step: A step rule, a constant or a schedule. None picks the best rule for the sections.
         rtol: The run succeeds when gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)). None is 1e-6 in
-            float64 and 1e-4 in float32.
+            float64 and 1e-4 in float32, and goes on beyond a success while steps still lower f by a
+            share of |f|, so that a high start does not loosen the answer.
         atol: The absolute part of that tolerance.
         max_steps: The most steps that this call takes.
         history: Whether to record every step.

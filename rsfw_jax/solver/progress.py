@@ -6,7 +6,7 @@ import jax
 from jax import Array
 from tqdm import tqdm
 
-from ..linalg.lanes import lane_max
+from ..runtime.lanes import lane_max
 
 
 class _Bar:

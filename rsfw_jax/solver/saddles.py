@@ -5,6 +5,7 @@ The residual never shrinks along an eigenvector with a negative eigenvalue, so a
 there is none. Whatever they find is then confirmed by values of f, since curvature can be rounding error.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,17 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import divide, eps, norm, plain_norm, select, unit
-from ..linalg.conjugate_gradients import conjugate_gradients
-from ..linalg.lanes import when
 from ..linalg.operators import generic_vector
-from ..linalg.work import equations, estimated_work
-from ..objectives.model import Model
+from ..linalg.vectors import divide, eps, plain_norm, unit
+from ..objectives.structured import StructuredObjective
+from ..runtime.trees import select
+from ..runtime.work import equations, estimated_work
 from ..sections.problem import Position
-from ..sets.smooth_geometry import SmoothGeometry
 
-# A generic unit vector has about 1/√n along any eigenvector, and rarely less than this share of that.
-_UNLIKELY_SHARE = 0.01
+# A generic vector has about 1 along any eigenvector, and rarely less than this.
+_UNLIKELY_PART = 0.01
 # The search may always spend this much work, which is about ten milliseconds.
 _FREE_WORK = 1e7
 _WORK_OF_A_TURN = 5e3
@@ -30,12 +29,16 @@ _WORK_OF_A_TURN = 5e3
 _FEWEST_PRODUCTS = 4
 _PRODUCTS_AT_THE_START = 32
 _PRODUCTS_FOR_THE_OBJECTIVE_ALONE = 12
+# Rounding delays conjugate gradients beyond n products, but seldom by more than this factor.
+_PRODUCTS_PER_DIMENSION = 5
 # Curvature counts as negative below this many roundings of the largest, and values differ beyond this many.
 _CURVATURE_ROUNDINGS = 100
 _VALUE_ROUNDINGS = 16
-_MAX_TRIALS = 40
 # The curvature that is returned is within this factor of the lowest, if the products suffice.
 _SHIFT_GROWTH = 1.25
+# Trial steps shrink by this factor, and span twelve orders of magnitude.
+_SHRINKAGE = 4
+_MAX_TRIALS = 40
 
 
 class Escape(NamedTuple):
@@ -50,118 +53,127 @@ class Escape(NamedTuple):
         return cls(x, jnp.bool(False), jnp.bool(False))
 
 
-def has_second_derivatives(objective: Model, x: Array) -> bool:
+def has_second_derivatives(objective: StructuredObjective, x: Array) -> bool:
     """A function with a hand-written gradient may have none, which JAX reports late for `custom_vjp`."""
     try:
-        program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(objective), (x,), (x,))[1])(x)
+        program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(objective.value_at), (x,), (x,))[1])(x)
     except (NotImplementedError, TypeError, ValueError):
         return False
     return all(equation.primitive.name != "custom_lin" for equation in equations(program.jaxpr))
 
 
-class _Lowest(NamedTuple):
-    direction: Array
-    curvature: Array
-    """Along `direction`; zero until a clearly negative one is found."""
-    shift: Array
-    products_left: Array
+def _lowest_curvature(
+    hessian_times: Callable[[Array], Array], start: Array, products: Array
+) -> tuple[Array, Array]:
+    """A unit direction and its curvature, which is zero unless a clearly negative one was found.
 
+    The first negative curvature met is barely negative, so the search starts again with a shifted matrix.
+    """
 
-def _lowest_curvature(hessian_times: Callable[[Array], Array], start: Array, products: Array) -> _Lowest:
-    """The first negative curvature met is barely negative, so the search goes on with a shifted matrix."""
-    enough = _UNLIKELY_SHARE / len(start) ** 0.5
-
-    def look_lower(state: _Lowest) -> _Lowest:
-        run, _ = conjugate_gradients(
-            lambda vector: hessian_times(vector) + state.shift * vector,
-            state.direction,
-            lambda run: (plain_norm(run.residual) <= enough) | (run.iterations >= state.products_left),
-        )
-        direction = unit(run.direction)
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        best, lowest, direction, residual, energy, shift, largest, left = state
         image = hessian_times(direction)
-        curvature = direction @ image
-        noise = _CURVATURE_ROUNDINGS * eps(start) * jnp.fmax(run.largest_curvature, norm(image))
-        is_lower = run.indefinite & (curvature < jnp.minimum(state.curvature, -noise))
-        shift = jnp.maximum(-_SHIFT_GROWTH * curvature, 2 * noise + state.shift)
-        goes_on = run.indefinite & (shift > state.shift)
-        direction, curvature = select(is_lower, (direction, curvature), (state.direction, state.curvature))
-        left = jnp.where(goes_on, state.products_left - run.iterations - 1, 0)
-        return _Lowest(direction, curvature, shift, left)
+        squared_length = direction @ direction
+        curvature = direction @ image / squared_length
+        largest = jnp.fmax(largest, jnp.sqrt(image @ image / squared_length))
+        noise, turns = _CURVATURE_ROUNDINGS * eps(start) * largest, ~(curvature + shift > 0)
+        way = direction / jnp.sqrt(squared_length)
+        best, lowest = select(curvature < jnp.minimum(lowest, -noise), (way, curvature), (best, lowest))
+
+        onwards = residual - energy / (squared_length * (curvature + shift)) * (image + shift * direction)
+        residual = jnp.where(turns, len(start) ** 0.5 * way, onwards)
+        new_energy = residual @ residual
+        direction = residual + jnp.where(turns, 0, new_energy / energy) * direction
+        raised = jnp.maximum(-_SHIFT_GROWTH * curvature, 2 * noise + shift)
+        goes_on = jnp.where(turns, raised > shift, new_energy > _UNLIKELY_PART**2)
+        shift, left = jnp.where(turns, raised, shift), jnp.where(goes_on, left - 1, 0)
+        return best, lowest, direction, residual, new_energy, shift, largest, left
 
     zero = jnp.zeros((), start.dtype)
-    return jax.lax.while_loop(
-        lambda state: state.products_left > 0, look_lower, _Lowest(start, zero, zero, products)
-    )
+    first: tuple[Array, ...] = (start, zero, start, start, start @ start, zero, zero, products)
+    best, lowest, *_ = jax.lax.while_loop(lambda state: state[-1] > 0, iterate, first)
+    return best, lowest
 
 
-def _follow(position: Position, gradient: Array, lowest: _Lowest, width: Array, least_gain: Array) -> Escape:
-    """Try both ways along the direction, from across the set down to steps too short to gain enough."""
-    problem, x, value = position.problem, position.point.vector, position.evaluation.value
-    shortest = jnp.sqrt(divide(2 * least_gain, -lowest.curvature))
+def _follow(
+    position: Position, gradient: Array, way: Array, curvature: Array, least_gain: Array, chord: Array | None
+) -> Escape:
+    """Try the `chord`, then both ways from across the set down to steps too short to gain enough."""
+    (objective, geometry, _), x, value = position.problem, position.point.vector, position.evaluation.value
+    shortest, distance = jnp.sqrt(divide(2 * least_gain, -curvature)), plain_norm(geometry.from_center(x))
 
     def attempt(state: tuple[Escape, Array, Array]) -> tuple[Escape, Array, Array]:
         escape, length, trials = state
-        trial = problem.geometry.pull_inside(x + length * lowest.direction)
-        change, linear = problem.objective(trial) - value, gradient @ (trial - x)
-        margin = least_gain + _VALUE_ROUNDINGS * eps(x) * (jnp.abs(gradient) @ jnp.abs(trial - x))
+        is_chord = trials < 0
+        trial = geometry.oracle.pull_inside(
+            x + (length if chord is None else jnp.where(is_chord, chord, length)) * way
+        )
+        change, linear = objective.value_at(trial) - value, gradient @ (trial - x)
         defined = jnp.isfinite(change)
-        concave = escape.concave | (defined & (change < linear - margin))
-        following = jnp.where(length > 0, -length, -length / 4)
+        concave = escape.concave | (defined & (change < linear - least_gain))
+        following = jnp.where(is_chord, length, jnp.where(length > 0, -length, -length / _SHRINKAGE))
         return Escape(trial, defined & concave & (change < -least_gain), concave), following, trials + 1
 
     def unfinished(state: tuple[Escape, Array, Array]) -> Array:
         escape, length, trials = state
-        return (
-            (lowest.curvature < 0) & ~escape.found & (2 * jnp.abs(length) > shortest) & (trials < _MAX_TRIALS)
-        )
+        return (curvature < 0) & ~escape.found & (2 * jnp.abs(length) > shortest) & (trials < _MAX_TRIALS)
 
-    start = (Escape.none_from(x), jnp.maximum(width, 4 * shortest), jnp.int32(0))
+    longest = jnp.maximum(jnp.where(distance > 0, distance, 1), _SHRINKAGE * shortest)
+    start = (Escape.none_from(x), longest, jnp.int32(0 if chord is None else -1))
     return jax.lax.while_loop(unfinished, attempt, start)[0]
 
 
 def look_for_escape(position: Position, tolerance: Array, known_concave: Array) -> Escape:
-    """Search the Lagrangian's Hessian along the boundary, and f's own where the boundary could mask it."""
-    problem, point, x = position.problem, position.point, position.point.vector
-    geometry, gradient = problem.geometry, problem.gradient(position.evaluation.partials)
-    multiplier = geometry.multiplier(point, gradient, position.scale)
-    _, objective_times = jax.linearize(jax.grad(problem.objective), x)
-    # Of a set that is known by its oracles, only the normal can be inferred.
-    normal, boundary_times, depth = gradient.vector, jnp.zeros_like, jnp.zeros_like(multiplier)
-    binds = jnp.any(normal != 0)
-    if isinstance(geometry, SmoothGeometry):
-        normal, boundary_times = jax.linearize(lambda x: geometry.normal(geometry.lift(x)), x)
-        depth, binds = geometry.depth(), multiplier > 0
+    """Search the Lagrangian's Hessian along the boundary, and f's own where the boundary could mask it.
 
-    free = _FREE_WORK / (
-        estimated_work(lambda v: objective_times(v) + boundary_times(v), x) + _WORK_OF_A_TURN
-    )
+    A quadratic over an ellipsoid is searched across the set too. Negative curvature there shows a minimum
+    that is only local, and the chord along it leads to a lower point of the boundary.
+    """
+    (objective, geometry, _), point, x = position.problem, position.point, position.point.vector
+    gradient, objective_times = position.gradient(), objective.hessian_operator(point)
+    multipliers = position.multipliers(gradient)
+    boundaries = [constraint.hessian_operator(x) for constraint in geometry.constraints]
+    is_trust_region = objective.is_quadratic and geometry.is_ellipsoid
+    # At a stationary point the gradient is the normal, also of a set that is known only by its oracles.
+    binds = jnp.any(multipliers > 0) if boundaries else jnp.any(gradient.vector != 0)
+    normal = unit(gradient.vector)
+
+    def lagrangian_times(weights: Array, vector: Array) -> Array:
+        pairs = zip(weights, boundaries, strict=True)
+        bending = (jnp.where(weight > 0, weight * each(vector), 0) for weight, each in pairs)
+        return functools.reduce(jnp.add, bending, objective_times(vector))
+
+    free = int(_FREE_WORK / (estimated_work(lagrangian_times, multipliers, x) + _WORK_OF_A_TURN))
     earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, position.step_index // 2)
-    products = jnp.minimum(jnp.maximum(earned, max(int(free), _FEWEST_PRODUCTS)), 4 * len(x) + 10)
-    least_gain = tolerance + _VALUE_ROUNDINGS * position.value_rounding
+    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every step.
+    earned += jnp.where(known_concave, free * jnp.minimum(position.step_index, len(x)), 0)
+    products = jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * len(x))
+    rounding = position.value_rounding + eps(x) * jnp.abs(gradient.radial_slope)
 
-    def search(turn: Array, escape: Escape) -> Escape:
-        weight = jnp.where(turn == 0, multiplier, 0)
-        across = jnp.where(binds & (turn == 0), unit(normal), 0)
+    def search(state: tuple[Escape, Array]) -> tuple[Escape, Array]:
+        on_boundary = state[1] == 0
+        weights = jnp.where(on_boundary, multipliers, 0)
 
         def tangential(vector: Array) -> Array:
-            return vector - (across @ vector) * across
+            return (
+                vector
+                if is_trust_region
+                else vector - jnp.where(binds & on_boundary, normal @ vector, 0) * normal
+            )
 
-        def hessian_times(vector: Array) -> Array:
-            bending = jnp.where(weight > 0, weight * boundary_times(vector), 0)
-            return tangential(objective_times(vector) + bending)
-
-        masked = binds & ~known_concave & ~escape.concave
-        alone = jnp.where(masked, jnp.minimum(products, _PRODUCTS_FOR_THE_OBJECTIVE_ALONE), 0)
-        lowest = _lowest_curvature(
-            hessian_times, tangential(generic_vector(x)), jnp.where(turn == 0, products, alone)
+        way, curvature = _lowest_curvature(
+            lambda vector: tangential(lagrangian_times(weights, vector)),
+            tangential(generic_vector(x)),
+            jnp.where(on_boundary, products, jnp.minimum(products, _PRODUCTS_FOR_THE_OBJECTIVE_ALONE)),
         )
+        chord = None
+        if is_trust_region:
+            image = boundaries[0](way)
+            chord = -2 * (geometry.from_center(x) @ image) / (way @ image)
+        least_gain = tolerance + _VALUE_ROUNDINGS * rounding
+        return _follow(position, gradient.vector, way, curvature, least_gain, chord), state[1] + 1
 
-        def follow(_: Escape) -> Escape:
-            radius = jnp.sqrt(2 * depth / (lowest.direction @ boundary_times(lowest.direction)))
-            known = jnp.isfinite(radius) & (radius > 0)
-            width = jnp.where(known, radius, jnp.maximum(norm(geometry.from_center(x)), 1))
-            return _follow(position, gradient.vector, lowest, width, least_gain)
+    def unfinished(state: tuple[Escape, Array]) -> Array:
+        return (state[1] == 0) | ((state[1] == 1) & binds & ~known_concave & ~state[0].concave)
 
-        return when(lowest.curvature < 0, follow, escape)
-
-    return jax.lax.fori_loop(0, 2, search, Escape.none_from(x))
+    return jax.lax.while_loop(unfinished, search, (Escape.none_from(x), jnp.int32(0)))[0]

@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..linalg.lifted import Lifted
+from ..objectives.structured import Evaluation
 from .iteration import Iterate
 from .status import Status
 from .stopping import Monitor
@@ -29,7 +31,8 @@ class State(eqx.Module):
     """All that is needed to continue a run. Its fields are private."""
 
     iterate: Iterate
-    monitor: Monitor
+    monitor: Monitor | None
+    """None in a state that was made `portable`."""
     start: Array
     fingerprint: Array
 
@@ -37,35 +40,20 @@ class State(eqx.Module):
     def x(self) -> Array:
         return self.iterate.point.vector
 
+    @property
+    def rule_memory(self) -> Any:
+        """What the step rule remembers, such as `SectionCurvature`'s curvature. Provisional."""
+        return self.iterate.memory.rule
 
-class MigratedState(eqx.Module):
-    """What carries over from the `State` of an earlier release. The sections' memory is built afresh."""
-
-    x: Array
-    start: Array
-    fingerprint: Array
-    initial_value: Array
-    num_steps: Array
-    key_data: Array
-    momentum: Array | None
-    rule_memory: Any
-
-    @classmethod
-    def of(cls, state: State) -> "MigratedState":
-        iterate, memory = state.iterate, state.iterate.memory
-        carried = memory.num_steps, memory.key_data, memory.momentum, memory.rule
-        return cls(state.x, state.start, state.fingerprint, iterate.initial_value, *carried)
-
-    def restored(self, first: Iterate) -> State:
-        """The whole state, given the `first` iterate of a run that starts at `x`."""
-        memory = first.memory._replace(
-            num_steps=self.num_steps, key_data=self.key_data, momentum=self.momentum, rule=self.rule_memory
+    def portable(self) -> "State":
+        """The part whose layout every release shares. A run that continues it builds the rest afresh."""
+        iterate = self.iterate._replace(
+            point=Lifted(self.x),
+            evaluation=Evaluation(self.iterate.evaluation.value, None),
+            reference_value=None,  # type: ignore[arg-type]
+            memory=self.iterate.memory._replace(sections=None),
         )
-        iterate = first._replace(
-            initial_value=self.initial_value, reference_value=self.initial_value, memory=memory
-        )
-        monitor = Monitor.starting_at(first.evaluation.value, self.num_steps)
-        return State(iterate, monitor, self.start, self.fingerprint)
+        return State(iterate, None, self.start, self.fingerprint)
 
 
 class Solution(eqx.Module):
@@ -75,7 +63,7 @@ class Solution(eqx.Module):
         x: The last iterate, with the structure and dtype of `x0`.
         value: f(x), recomputed from the data.
         gap: An upper bound on the full Frank-Wolfe gap at x, and so on f(x) − f* for a convex f.
-            Infinite if none could be had.
+            Infinite if none could be had. `SublevelSet` says what its bound assumes.
         success: Whether gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)).
         status: Why the run stopped.
         num_steps: The steps taken, those before a continuation included.

@@ -4,12 +4,12 @@ import collections
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.causes import Cause
-from ..sets.smooth_set import INVALID_SET_MESSAGE
+from ..inputs import checks
+from ..runtime.causes import Cause, first_cause
 
 # A status's code is its position here. Checkpoints store codes, so new entries go at the end.
 # These sentences are shown where no cause is known.
@@ -18,10 +18,10 @@ _MESSAGES = {
     "MAX_STEPS": "The steps ran out before the gap met the tolerance. Raise max_steps, or pass state.",
     "PRECISION_LIMIT": "Rounding hides any further progress, and the gap is still above the tolerance.",
     "STALLED": "The steps stopped making progress while the gap was still large.",
-    "UNCERTIFIED": "No bound on the gap could be had. Is the set bounded, and not too thin for this dtype?",
+    "UNCERTIFIED": "No bound on the gap could be had.",
     "NONFINITE": "The objective, its gradient or a step became NaN or infinite; x is the last good iterate.",
     "INFEASIBLE_START": "x0 is outside the set or not finite. Start from constraint.pull_inside(x0).",
-    "INVALID_SET": INVALID_SET_MESSAGE,
+    "INVALID_SET": "The set is not a bounded convex body.",
     "INVALID_SETTING": "A setting is out of range.",
     "STATE_MISMATCH": "The state comes from another problem. To warm-start, pass x0=solution.x instead.",
 }
@@ -117,6 +117,15 @@ class Status:
 
 for _code, _name in enumerate(_MESSAGES):
     setattr(Status, _name, Status(np.int32(_code)))
+
+
+def first_status(*cases: tuple[Any, Any, Cause | Array | None], nonconvex: Any = False) -> Status:
+    """The first `(applies, status, cause)` that applies, or else code zero. None keeps the cause."""
+    code = first_cause(*((applies, status.code) for applies, status, _ in cases))
+    cause = first_cause(
+        *((applies, status._cause if cause is None else cause) for applies, status, cause in cases)
+    )
+    return Status(code, cause, jnp.asarray(nonconvex))
 
 
 def blames_input(status: Status) -> bool:

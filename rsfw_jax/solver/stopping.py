@@ -1,25 +1,57 @@
-"""When to certify, and when to give up."""
+"""When to certify, when to go on beyond a success, and when to give up."""
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import eps
+from ..geometry.margins import SUM_ROUNDINGS
+from ..linalg.vectors import eps
+from ..sections.problem import value_scale
+from ..sections.section import Move
+from .iteration import Iterate
 
-REFRESH_PERIOD = 50
-"""The most steps between two recomputations of the iterate's images."""
-
+# A run has stalled after this many sweeps of the space with no progress, and a further share of its length.
 _PATIENCE = 25
-_FEWEST_STEPS_TO_REVIEW = 4
+# A review of the gain since a success waits this many sweeps, and the same share, to see past a plateau.
+_SWEEPS_TO_REVIEW = 4
+_LENGTHS_PER_WAIT = 4
+# After a failed certificate the next waits for this fraction of the run, so their number is logarithmic.
+_LENGTHS_PER_CERTIFICATE = 8
+# A gap counts as a new low below this share of the last.
+_NARROWER = 0.9
+_FOREVER = 2**30
+
+
+class Settings(eqx.Module):
+    rtol: Array
+    atol: Array
+    refines: Array
+    """Whether to go on beyond a success that owes its tolerance to a high start."""
+    max_steps: Array
+    history_length: int | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def tolerance(self, value: Array, initial_value: Array) -> Array:
+        """The gap at which a run has succeeded."""
+        return self.atol + self.rtol * value_scale(value, initial_value)
+
+    def goal(self, value: Array, initial_value: Array) -> Array:
+        """The gap at which a run has nothing more to do."""
+        return self.tolerance(value, jnp.where(self.refines, value, initial_value))
+
+
+def _steps_for(sweeps: float, share_of_space: float) -> int:
+    """A section that sees a share of the space needs the inverse of that many steps to sweep it."""
+    return round(min(sweeps / share_of_space, _FOREVER))
 
 
 class Monitor(NamedTuple):
-    """The recent course of a run.
+    """The recent course of a run. Its fields named `last_` and `next_` hold step indices.
 
     A section's gap is a lower bound on the full gap, so the full oracle is not called while it
-    exceeds the tolerance. After a failed certificate the next waits an eighth of the run so far,
-    which makes their number logarithmic in the number of steps.
+    exceeds the tolerance.
     """
 
     estimated_gap: Array
@@ -39,25 +71,33 @@ class Monitor(NamedTuple):
 
     @classmethod
     def starting_at(cls, value: Array, step: Array) -> "Monitor":
-        never, unknown = jnp.int32(-1), jnp.full_like(value, jnp.inf)
-        return cls(
-            unknown, step, step, jnp.ones_like(value), value, unknown, step, never, never, jnp.bool(False)
+        never, unknown, one = jnp.int32(-1), jnp.full_like(value, jnp.inf), jnp.ones_like(value)
+        return cls(unknown, step, step, one, value, unknown, step, never, never, jnp.bool(False))
+
+    def after_step(self, iterate: Iterate, move: Move) -> "Monitor":
+        """Progress is a fall in value beyond rounding, a new low of the gap, or a clear rise in value."""
+        step, value, gap = iterate.memory.num_steps, iterate.evaluation.value, move.estimated_gap
+        change, rounding = value - self.marked_value, eps(value) * iterate.scale
+        moved = (change < -SUM_ROUNDINGS * rounding) | (change > rounding / eps(value) ** 0.5)
+        narrowed = (gap < _NARROWER * self.marked_gap) & (gap > 0)
+        return self._replace(
+            estimated_gap=gap,
+            marked_value=jnp.where(moved, value, self.marked_value),
+            marked_gap=jnp.where(narrowed, gap, self.marked_gap),
+            last_progress=jnp.where(moved | narrowed, step, self.last_progress),
+            last_blocked=jnp.where(move.blocked, step, self.last_blocked),
+            concave=self.concave | move.concave,
         )
 
-    def after_step(self, step: Array, value: Array, scale: Array, estimated_gap: Array) -> "Monitor":
-        """Progress is a fall in value beyond rounding, a new low of the gap, or a clear rise in value."""
-        change = value - self.marked_value
-        moved = (change < -4 * eps(value) * scale) | (change > eps(value) ** 0.5 * scale)
-        narrowed = (estimated_gap < 0.9 * self.marked_gap) & (estimated_gap > 0)
+    def after_refresh(self, step: Array, certified: Array) -> "Monitor":
         return self._replace(
-            estimated_gap=estimated_gap,
-            marked_value=jnp.where(moved, value, self.marked_value),
-            marked_gap=jnp.where(narrowed, estimated_gap, self.marked_gap),
-            last_progress=jnp.where(moved | narrowed, step, self.last_progress),
+            last_refresh=step,
+            last_certificate=jnp.where(certified, step, self.last_certificate),
+            trigger=jnp.where(certified, self.trigger / 2, self.trigger),
         )
 
     def wants_certificate(self, step: Array, tolerance: Array) -> Array:
-        waited = step > self.last_certificate + self.last_certificate // 8
+        waited = step > self.last_certificate + self.last_certificate // _LENGTHS_PER_CERTIFICATE
         promising = (self.estimated_gap <= self.trigger * tolerance) | (step >= 2 * self.last_certificate)
         return waited & ((promising & (self.estimated_gap <= tolerance)) | self.is_review_due(step))
 
@@ -69,24 +109,10 @@ class Monitor(NamedTuple):
     def is_review_due(self, step: Array) -> Array:
         return self.is_refining & (step >= self.next_review)
 
-    def refining_from(self, step: Array, coverage: float) -> "Monitor":
-        """The next review waits long enough to see past a plateau."""
-        wait = min(round(_FEWEST_STEPS_TO_REVIEW / coverage), 2**30) + step // 4
+    def refining_from(self, step: Array, share_of_space: float) -> "Monitor":
+        wait = _steps_for(_SWEEPS_TO_REVIEW, share_of_space) + step // _LENGTHS_PER_WAIT
         return self._replace(next_review=step + wait, trigger=jnp.ones_like(self.trigger))
 
-    def wants_refresh(self, step: Array, is_stochastic: bool) -> Array:
-        """A refresh reads all the data, so beside mini-batch steps it has to become rarer."""
-        period = jnp.maximum(REFRESH_PERIOD, self.last_refresh) if is_stochastic else REFRESH_PERIOD
-        return step >= self.last_refresh + period
-
-    def after_refresh(self, step: Array, certified: Array) -> "Monitor":
-        return self._replace(
-            last_refresh=step,
-            last_certificate=jnp.where(certified, step, self.last_certificate),
-            trigger=jnp.where(certified, self.trigger / 2, self.trigger),
-        )
-
-    def has_stalled(self, step: Array, coverage: float) -> Array:
-        """A section that sees a share `coverage` of the space needs 1/coverage steps to see it all."""
-        patience = min(round(_PATIENCE / coverage), 2**30)
-        return step - self.last_progress > patience + self.last_progress // 4
+    def has_stalled(self, step: Array, share_of_space: float) -> Array:
+        patience = _steps_for(_PATIENCE, share_of_space) + self.last_progress // _LENGTHS_PER_WAIT
+        return step - self.last_progress > patience

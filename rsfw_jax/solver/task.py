@@ -10,27 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.arrays import cast, exact_arithmetic
-from ..linalg.layout import Layout, flatten
-from ..linalg.lifetimes import compiled
-from ..objectives.base import as_model
-from ..sections.base import FamilyChoice
+from ..derivatives import implicit
+from ..inputs import checks
+from ..inputs.layout import Layout, flatten
+from ..objectives.function import as_objective
+from ..runtime.lifetimes import compiled
+from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import cast, without_tangents
+from ..sections.base import SectionFamily
 from ..sets.base import ConvexSet
-from . import implicit
-from .assembly import assemble
-from .iteration import Method
-from .loop import Settings, solve
-from .memory import require_room
-from .solution import MigratedState, Solution, State
+from .assembly import Specification
+from .footprint import require_room
+from .solution import Solution, State
+from .solve import solve
+from .stopping import Settings
 
+# Step counts are 32-bit integers.
 _MOST_STEPS = 2**31 - 1
+# Values resolve a gap to about √ε, and slopes somewhat further.
+_DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 
 
 class Task(eqx.Module):
     """Everything about a run except its key and state, checked and ready to compile."""
 
-    method: Method
+    specification: Specification
     settings: Settings
     x0: Array
     layout: Layout = eqx.field(static=True)
@@ -41,7 +45,7 @@ def _settings(
 ) -> Settings:
     refines = jnp.asarray(rtol is None)
     if rtol is None:
-        rtol = 1e-6 if dtype == np.float64 else 1e-4
+        rtol = _DEFAULT_RTOL[dtype.name]
     if (
         isinstance(max_steps, jax.Array)
         and max_steps.shape == ()
@@ -65,7 +69,7 @@ def make_task(
     constraint: ConvexSet,
     *,
     args: tuple[Any, ...],
-    sections: FamilyChoice,
+    sections: SectionFamily,
     step: Any,
     rtol: Any,
     atol: Any,
@@ -76,15 +80,17 @@ def make_task(
     vector, layout = flatten(x0, "x0")
     if any(dtype.itemsize < 4 for dtype in layout.dtypes):
         raise TypeError("x0 must be float32 or float64: a gap cannot be certified in 16 bits")
-    method = assemble(as_model(fun, args, layout), constraint, sections, step, layout)
-    return Task(method, _settings(rtol, atol, max_steps, history, progress, layout.dtype), vector, layout)
+    specification = Specification.of(as_objective(fun, args, layout), constraint, sections, step, layout)
+    return Task(
+        specification, _settings(rtol, atol, max_steps, history, progress, layout.dtype), vector, layout
+    )
 
 
 def require_state(state: Any, task: Task, lanes: tuple[int, ...] = ()) -> None:
     """Raise unless `state` is None or has the form of `task`'s variable, once for each lane."""
     if state is None:
         return
-    if not isinstance(state, State | MigratedState):
+    if not isinstance(state, State):
         raise TypeError(f"state must be the state of a Solution, not {type(state).__name__}")
     shape, dtype = (*lanes, *task.x0.shape), task.x0.dtype
     if (state.start.shape, state.start.dtype) != (shape, dtype):
@@ -98,12 +104,19 @@ def require_state(state: Any, task: Task, lanes: tuple[int, ...] = ()) -> None:
 @exact_arithmetic
 def run(task: Task, key: Array, state: State | None) -> Solution:
     """The whole solve as one program. The loop sees no tangents; `implicit` supplies the derivatives."""
-    problem, x0 = task.method.problem, task.x0
-    task, state = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, (task, state)
-    )
-    require_room(task.method, task.x0, task.settings.history_length)
+    given, x0 = task.specification, task.x0
+    task, state = without_tangents((task, state))
     start = task.x0 if state is None else state.start
-    solution = solve(task.method.prepared(start), task.settings, start, key, state)
-    solution = implicit.differentiable(solution, problem, x0)
-    return dataclasses.replace(solution, x=task.layout.unflatten(solution.x))
+    method = task.specification.build(start)
+    require_room(method, start, task.settings.history_length)
+    solution = solve(method, task.settings, start, key, state)
+    x, value, multiplier = implicit.differentiable(
+        given.objective,
+        given.feasible_set,
+        x0,
+        solution.x,
+        solution.value,
+        solution.multiplier,
+        solution.success,
+    )
+    return dataclasses.replace(solution, x=task.layout.unflatten(x), value=value, multiplier=multiplier)

@@ -7,25 +7,32 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg import checks
-from ..linalg.lanes import when
+from ..inputs import checks
+from ..linalg.vectors import norm, quadratic_step_size
+from ..runtime.causes import Cause, first_cause, no_fault
+from ..runtime.lanes import when
 from ..sections.section import Move, Section
-from .base import Rule, StepRule, frank_wolfe_segment, move_by, quadratic_size, short_size
+from .base import Rule, StepRule
 from .segment import Segment
+
+
+def _short_step_size(segment: Segment, lipschitz: Array) -> Array:
+    length = norm(segment.direction)
+    return quadratic_step_size(segment.gap, lipschitz * length * length)
 
 
 class OpenLoop(StepRule):
     """α_k = 2/(β₀k + 2). `beta0` β₀ defaults to d/n for random sections, and to 1 for the others."""
 
     beta0: Array | None
-    _evaluates_objective = False
+    evaluates_objective = False
 
     def __init__(self, beta0: Any = None) -> None:
         self.beta0 = None if beta0 is None else checks.fraction(beta0, "beta0")
 
-    def _is_valid(self) -> Array:
+    def find_fault(self) -> Array:
         assert self.beta0 is not None
-        return (self.beta0 > 0) & (self.beta0 <= 1)
+        return first_cause((~((self.beta0 > 0) & (self.beta0 <= 1)), Cause.STEP_RULE))
 
     def size(self, segment: Segment) -> Array:
         if self.beta0 is None:
@@ -37,23 +44,23 @@ class ShortStep(StepRule):
     """α = min(1, gap/(L‖s − x‖²)) for a `lipschitz` constant L of the gradient."""
 
     lipschitz: Array
-    _evaluates_objective = False
+    evaluates_objective = False
 
     def __init__(self, lipschitz: Any) -> None:
         self.lipschitz = checks.positive(lipschitz, "lipschitz")
 
-    def _is_valid(self) -> Array:
-        return (self.lipschitz > 0) & jnp.isfinite(self.lipschitz)
+    def find_fault(self) -> Array:
+        return first_cause((~((self.lipschitz > 0) & jnp.isfinite(self.lipschitz)), Cause.STEP_RULE))
 
     def size(self, segment: Segment) -> Array:
-        return short_size(segment, self.lipschitz)
+        return _short_step_size(segment, self.lipschitz)
 
 
 class Directional(StepRule):
     """The short step with the exact curvature along s − x. It is exact for a quadratic."""
 
     def size(self, segment: Segment) -> Array:
-        return quadratic_size(segment.gap, segment.curvature())
+        return quadratic_step_size(segment.gap, segment.curvature())
 
 
 class SectionCurvature(Rule):
@@ -70,13 +77,13 @@ class SectionCurvature(Rule):
         self.safety = checks.positive(safety, "safety")
         self.refresh = None if refresh is None else checks.count(refresh, "refresh")
 
-    def _is_valid(self) -> Array:
-        return (self.safety > 0) & jnp.isfinite(self.safety)
+    def find_fault(self) -> Array:
+        return first_cause((~((self.safety > 0) & jnp.isfinite(self.safety)), Cause.STEP_RULE))
 
-    def _start(self, dtype: Any) -> Array:
+    def init_memory(self, dtype: Any) -> Array:
         return jnp.zeros((), dtype)
 
-    def _move(self, section: Section, memory: Array) -> tuple[Move, Array]:
+    def take_step(self, section: Section, memory: Array) -> tuple[Move, Array]:
         if self.refresh == 1 or not section.is_representative:
             curvature = section.top_curvature()
         else:
@@ -84,24 +91,20 @@ class SectionCurvature(Rule):
             if self.refresh is not None:
                 due |= section.position.step_index % self.refresh == 0
             curvature = when(due, lambda _: section.top_curvature(), memory)
-        segment = frank_wolfe_segment(section)
-        return move_by(segment, short_size(segment, self.safety * curvature)), curvature
-
-
-class Constant(StepRule):
-    value: Array
-    _evaluates_objective = False
-
-    def _is_valid(self) -> Array:
-        return (self.value >= 0) & (self.value <= 1)
-
-    def size(self, segment: Segment) -> Array:
-        return self.value
+        segment = Segment.frank_wolfe(section)
+        return segment.move_by(_short_step_size(segment, self.safety * curvature)), curvature
 
 
 class Scheduled(StepRule):
-    schedule: Callable[[Array], Any]
-    _evaluates_objective = False
+    """Step sizes that are fixed in advance: a constant, or a function of the step's index."""
+
+    schedule: Array | Callable[[Array], Any]
+    evaluates_objective = False
+
+    def find_fault(self) -> Array:
+        if callable(self.schedule):
+            return no_fault()
+        return first_cause((~((self.schedule >= 0) & (self.schedule <= 1)), Cause.STEP_RULE))
 
     def size(self, segment: Segment) -> Array:
-        return self.schedule(segment.step_index)
+        return self.schedule(segment.step_index) if callable(self.schedule) else self.schedule

@@ -10,12 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import divide, eps, norm, select
+from ..linalg.vectors import divide, eps, norm, quadratic_step_size
+from ..runtime.trees import select
 from ..sections.section import Move, Section
-from .base import Rule, frank_wolfe_segment, quadratic_size
+from .base import Rule
 from .segment import Probe, Segment
 
+# Enough halvings to get from 1 to the rounding of float64.
 _MAX_TRIALS = 60
+# With no lower end yet, a bracket shrinks by this factor. It is halved geometrically while it is this wide.
+_RETREAT = 8
+_WIDE_BRACKET = 4
+# The estimate of L falls by this factor at each step. After a failed trial it grows within these bounds,
+# or by the last factor if f was not finite there.
+_OPTIMISM = 0.9
+_LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 2, 1e3, 4
 
 
 class _Bracket(NamedTuple):
@@ -41,28 +50,30 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
     It backs away from a point where f or its slope is NaN or +∞. A value of −∞ is returned, so that
     the run can report it.
     """
-    gap, rounding = segment.gap, segment._position.value_rounding
+    gap, rounding = segment.gap, segment.position.value_rounding
     clearly_higher = segment.value + rounding / eps(gap) ** 0.5
 
     def iterate(state: _Bracket) -> _Bracket:
-        probe = segment._probe(state.trial)
-        size, value = probe.size, probe.evaluation.value
+        probe = segment.probe(state.trial)
+        step_size, value = probe.step_size, probe.evaluation.value
         unbounded, undefined = value == -jnp.inf, ~jnp.isfinite(value + probe.slope)
         value, slope = jnp.where(undefined, jnp.inf, value), jnp.where(undefined, jnp.inf, probe.slope)
         # For a convex f a falling slope proves a decrease, and a rising one bounds the increase.
         falling = (slope <= 0) & (value <= clearly_higher)
         no_higher = (
-            falling | (value <= segment.value) | ((size * slope <= rounding) & (value <= clearly_higher))
+            falling | (value <= segment.value) | ((step_size * slope <= rounding) & (value <= clearly_higher))
         )
-        found = no_higher & ((jnp.abs(slope) <= tolerance * gap) | (falling & (size == 1)))
+        found = no_higher & ((jnp.abs(slope) <= tolerance * gap) | (falling & (step_size == 1)))
         # With no slope to follow, only negative curvature can help, and the value must show it.
         take = jnp.where(gap > 0, found | falling, value < segment.value - rounding) | unbounded
 
-        low, low_slope = select(falling, (size, slope), (state.low, state.low_slope))
-        high, high_slope = select(falling, (state.high, state.high_slope), (size, slope))
+        low, low_slope = select(falling, (step_size, slope), (state.low, state.low_slope))
+        high, high_slope = select(falling, (state.high, state.high_slope), (step_size, slope))
         secant = low + (high - low) * divide(low_slope, low_slope - high_slope)
         middle = jnp.where(
-            low == 0, high / 8, jnp.where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
+            low == 0,
+            high / _RETREAT,
+            jnp.where(high > _WIDE_BRACKET * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2),
         )
         one_sided = (falling == state.last_was_low) & (state.trials % 2 == 0) & (state.trials > 0)
         trial = jnp.where((low < secant) & (secant < high) & ~one_sided, secant, middle)
@@ -86,7 +97,7 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
         )
 
     one, no = jnp.ones_like(gap), jnp.bool(False)
-    start = _Bracket(segment._start(), one, 0 * one, -gap, one, gap, no, jnp.int32(0), no)
+    start = _Bracket(segment.start(), one, 0 * one, -gap, one, gap, no, jnp.int32(0), no)
     end = jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), iterate, start)
     return end.best._replace(blocked=jnp.isinf(end.high_slope) & (end.best.slope < -tolerance * gap))
 
@@ -94,41 +105,46 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
 class LineSearch(Rule):
     """The exact minimum of f along the segment. The default for sections that are not `Guided`."""
 
-    _searches = True
+    searches_for_step = True
 
-    def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:
-        segment = frank_wolfe_segment(section)
-        return segment._move(line_search(segment, exact_tolerance(segment.gap))), memory
+    def take_step(self, section: Section, memory: Any) -> tuple[Move, Any]:
+        segment = Segment.frank_wolfe(section)
+        return segment.move_to(line_search(segment, exact_tolerance(segment.gap))), memory
 
 
 class Backtracking(Rule):
     """The short step with an estimate of L that shrinks at each step and grows until f falls enough."""
 
-    _searches = True
+    searches_for_step = True
 
-    def _start(self, dtype: Any) -> Array:
+    def init_memory(self, dtype: Any) -> Array:
         return jnp.zeros((), dtype)
 
-    def _move(self, section: Section, memory: Array) -> tuple[Move, Array]:
-        segment = frank_wolfe_segment(section)
+    def take_step(self, section: Section, memory: Array) -> tuple[Move, Array]:
+        segment = Segment.frank_wolfe(section)
         gap, squared_length = segment.gap, norm(segment.direction) ** 2
 
         def attempt(state: tuple[Probe, Array, Array, Array]) -> tuple[Probe, Array, Array, Array]:
             best, curvature, _, trials = state
-            size = quadratic_size(gap, curvature)
-            probe = segment._probe(size)
-            enough = segment._decrease(probe) >= size * (gap - size * curvature / 2)
+            step_size = quadratic_step_size(gap, curvature)
+            probe = segment.probe(step_size)
+            enough = segment.decrease(probe) >= step_size * (gap - step_size * curvature / 2)
             undefined = ~jnp.isfinite(probe.evaluation.value + probe.slope)
             accepted = (enough & ~undefined) | (probe.evaluation.value == -jnp.inf)
-            seen = jnp.where(undefined, 4 * curvature, divide(probe.slope + gap, size))
-            larger = jnp.clip(seen, 2 * curvature, 1e3 * curvature)
+            seen = jnp.where(undefined, _BLIND_GROWTH * curvature, divide(probe.slope + gap, step_size))
+            larger = jnp.clip(seen, _LEAST_GROWTH * curvature, _MOST_GROWTH * curvature)
             best = select(accepted, probe, best)._replace(blocked=best.blocked | undefined)
             return best, jnp.where(accepted, curvature, larger), accepted, trials + 1
 
-        start = (segment._start(), jnp.maximum(0.9 * memory * squared_length, gap), ~(gap > 0), jnp.int32(0))
+        start = (
+            segment.start(),
+            jnp.maximum(_OPTIMISM * memory * squared_length, gap),
+            ~(gap > 0),
+            jnp.int32(0),
+        )
         probe, curvature, accepted, trials = jax.lax.while_loop(
             lambda state: ~state[2] & (state[3] < _MAX_TRIALS), attempt, start
         )
         # A first trial that passes says nothing new about L: its curvature may be only the floor.
-        estimate = jnp.where(trials == 1, 0.9 * memory, divide(curvature, squared_length))
-        return segment._move(probe), jnp.where(accepted & (gap > 0), estimate, memory)
+        estimate = jnp.where(trials == 1, _OPTIMISM * memory, divide(curvature, squared_length))
+        return segment.move_to(probe), jnp.where(accepted & (gap > 0), estimate, memory)

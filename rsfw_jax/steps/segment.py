@@ -5,17 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.arrays import eps, plain_norm
 from ..linalg.lifted import Lifted
-from ..objectives.model import Evaluation
+from ..linalg.vectors import eps, plain_norm
+from ..objectives.structured import Evaluation
 from ..sections.problem import Position
-from ..sections.section import Move
+from ..sections.section import Move, Section
+
+# A difference of values has two good digits beyond this many times their rounding.
+_MEASURABLE = 100
 
 
 class Probe(NamedTuple):
     """The objective at one step size."""
 
-    size: Array
+    step_size: Array
     evaluation: Evaluation
     slope: Array
     blocked: Array
@@ -30,50 +33,64 @@ class Segment:
         value: f(x).
         gap: −⟨∇f(x), direction⟩.
         direction: s − x, as a flat vector.
+
+    The other members are for those who write a `Rule`, and are provisional.
     """
 
     def __init__(self, position: Position, direction: Lifted) -> None:
-        self._position, self._direction = position, direction
+        self.position, self._direction = position, direction
         self._objective = position.problem.objective
         self.step_index = position.step_index
         self.value = position.evaluation.value
         self.gap = -self._objective.slopes(direction, position.evaluation.partials)
         self.direction = direction.vector
 
+    @classmethod
+    def frank_wolfe(cls, section: Section) -> "Segment":
+        """The segment from x to the section's lowest point along the gradient."""
+        return cls(section.position, section.frank_wolfe_direction())
+
     def value_at(self, size: Array) -> Array:
         """f(x + size·direction). A structured objective answers without a pass over its data."""
-        return self._probe(size).evaluation.value
+        return self.probe(size).evaluation.value
 
     def curvature(self) -> Array:
         """directionᵀ·∇²f(x)·direction."""
         row = self._direction.as_block()
-        return self._objective.curvature(self._position.point, row, row)[0, 0]
+        return self._objective.curvature(self.position.point, row, row)[0, 0]
 
-    def _start(self) -> Probe:
-        return Probe(jnp.zeros_like(self.gap), self._position.evaluation, -self.gap, jnp.bool(False))
+    def start(self) -> Probe:
+        """The probe at step size zero, which costs nothing."""
+        return Probe(jnp.zeros_like(self.gap), self.position.evaluation, -self.gap, jnp.bool(False))
 
-    def _probe(self, size: Array) -> Probe:
-        evaluation = self._objective.evaluate(self._position.point.moved(size, self._direction))
+    def probe(self, step_size: Array) -> Probe:
+        evaluation = self._objective.evaluate(self.position.point.moved(step_size, self._direction))
         slope = self._objective.slopes(self._direction, evaluation.partials)
-        return Probe(size, evaluation, slope, jnp.bool(False))
+        return Probe(step_size, evaluation, slope, jnp.bool(False))
 
-    def _decrease(self, probe: Probe) -> Array:
+    def decrease(self, probe: Probe) -> Array:
         """f(x) − f at the probe. Near rounding level the slopes measure it, and the values do not."""
         measurable = (
-            probe.size * jnp.abs(self.gap) + jnp.abs(self.value - probe.evaluation.value)
-            > 100 * self._position.value_rounding
+            probe.step_size * jnp.abs(self.gap) + jnp.abs(self.value - probe.evaluation.value)
+            > _MEASURABLE * self.position.value_rounding
         )
         return jnp.where(
-            measurable, self.value - probe.evaluation.value, probe.size * (self.gap - probe.slope) / 2
+            measurable, self.value - probe.evaluation.value, probe.step_size * (self.gap - probe.slope) / 2
         )
 
-    def _move(self, probe: Probe) -> Move:
+    def move_by(self, step_size: Array) -> Move:
+        """The move by `step_size`, clipped to [0, 1]."""
+        if jnp.shape(step_size) != ():
+            raise ValueError(f"a step size must be a scalar, but has shape {jnp.shape(step_size)}")
+        return self.move_to(self.probe(jnp.clip(jnp.asarray(step_size, self.gap.dtype), 0, 1)))
+
+    def move_to(self, probe: Probe) -> Move:
         gap = jnp.maximum(self.gap, 0)
-        point = self._position.point.moved(probe.size, self._direction)
+        point = self.position.point.moved(probe.step_size, self._direction)
         return Move(
             point=point,
             evaluation=probe.evaluation,
-            size=probe.size,
+            step_size=probe.step_size,
             slope=probe.slope,
             section_gap=gap,
             estimated_gap=gap,
@@ -87,9 +104,11 @@ class Segment:
         if self._objective.is_convex:
             return jnp.bool(False)
         clearly = eps(self.gap) ** 0.5
-        margin = clearly * self._position.scale
-        below_tangent = probe.evaluation.value < self.value - probe.size * self.gap - margin
-        steeper = probe.size * (probe.slope + self.gap) < -margin
+        margin = clearly * self.position.scale
+        below_tangent = probe.evaluation.value < self.value - probe.step_size * self.gap - margin
+        steeper = probe.step_size * (probe.slope + self.gap) < -margin
         # Over a step as short as the rounding of x, values and slopes are both noise.
-        is_long = probe.size * plain_norm(self.direction) > clearly * plain_norm(self._position.point.vector)
+        is_long = probe.step_size * plain_norm(self.direction) > clearly * plain_norm(
+            self.position.point.vector
+        )
         return below_tangent & steeper & is_long

@@ -13,9 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from rsfw_jax.linalg.lanes import lane_max
-from rsfw_jax.sections.section import Move, Section
-from rsfw_jax.steps.base import Rule
+from rsfw_jax.extend import Move, Rule, Section, lane_max
 
 
 class Tick(NamedTuple):
@@ -38,14 +36,14 @@ class Clocked(Rule):
 
     rule: Rule
 
-    def _start(self, dtype: Any) -> Any:
-        return self.rule._start(dtype)
+    def init_memory(self, dtype: Any) -> Any:
+        return self.rule.init_memory(dtype)
 
-    def _is_valid(self) -> Array:
-        return self.rule._is_valid()
+    def find_fault(self) -> Array:
+        return self.rule.find_fault()
 
-    def _move(self, section: Section, memory: Any) -> tuple[Move, Any]:
-        move, memory = self.rule._move(section, memory)
+    def take_step(self, section: Section, memory: Any) -> tuple[Move, Any]:
+        move, memory = self.rule.take_step(section, memory)
         # Passing the new value makes the callback wait for the step's work.
         jax.debug.callback(_tick, lane_max(section.position.step_index), lane_max(move.evaluation.value))
         return move, memory

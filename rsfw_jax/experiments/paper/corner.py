@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 import rsfw_jax as rsfw
+from rsfw_jax.experiments.data.sources import Source
 from rsfw_jax.experiments.paper.experiment import Experiment
 from rsfw_jax.experiments.paper.programs import Method, Problem
 from rsfw_jax.experiments.paper.results import Panel
 from rsfw_jax.experiments.paper.runner import Runner
 from rsfw_jax.experiments.paper.simplex import Simplex
-from rsfw_jax.experiments.sources import Source
 
 _TARGET = 5.0
 _OPTIMUM = (_TARGET - 1) ** 2 / 2

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rsfw_jax.experiments.data.sources import Source
 from rsfw_jax.experiments.paper.results import Panel
 from rsfw_jax.experiments.paper.runner import Runner
-from rsfw_jax.experiments.sources import Source
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,13 +10,13 @@ from jax import Array
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import extras
-from rsfw_jax.experiments.datasets import load_covertype
-from rsfw_jax.experiments.graphs import knn_laplacian
+from rsfw_jax.experiments.data.datasets import load_covertype
+from rsfw_jax.experiments.data.graphs import knn_laplacian
+from rsfw_jax.experiments.data.sources import Source
 from rsfw_jax.experiments.paper.experiment import Experiment, panel_title
 from rsfw_jax.experiments.paper.programs import Method, Problem
 from rsfw_jax.experiments.paper.results import Panel
 from rsfw_jax.experiments.paper.runner import Runner
-from rsfw_jax.experiments.sources import Source
 
 
 class GraphProblem(Problem):

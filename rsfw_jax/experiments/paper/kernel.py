@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 import rsfw_jax as rsfw
-from rsfw_jax.experiments.datasets import Split, load_higgs
-from rsfw_jax.experiments.features import RandomFourierFeatures
+from rsfw_jax.experiments.data.datasets import Split, load_higgs
+from rsfw_jax.experiments.data.features import RandomFourierFeatures
+from rsfw_jax.experiments.data.sources import Source
 from rsfw_jax.experiments.paper.experiment import Experiment, panel_title
 from rsfw_jax.experiments.paper.programs import Method, Problem, SharedHaar
 from rsfw_jax.experiments.paper.results import Panel, Run
 from rsfw_jax.experiments.paper.runner import Runner
-from rsfw_jax.experiments.sources import Source
-from rsfw_jax.sections.base import FamilyChoice
+from rsfw_jax.extend import SectionFamily
 
 
 class KernelProblem(Problem):
@@ -88,7 +88,7 @@ class FixedL(_OnHiggs):
     def run(self, data: Split, runner: Runner) -> list[Panel]:
         problem = self.problem(data, condition=self.condition)
 
-        def selected(label: str, sections: FamilyChoice, seeds: int | None, radius: float) -> Run:
+        def selected(label: str, sections: SectionFamily, seeds: int | None, radius: float) -> Run:
             """The run of the smallest L that never raises the objective, or else that of the largest."""
             trials: list[Run] = []
             rejected: list[dict[str, float]] = []

@@ -13,10 +13,7 @@ from jax import Array
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments.paper.clock import Clocked
-from rsfw_jax.sections.base import FamilyChoice
-from rsfw_jax.sections.problem import Position
-from rsfw_jax.sections.section import Section
-from rsfw_jax.steps.base import Rule
+from rsfw_jax.extend import Position, Rule, Section, SectionFamily
 
 _SETS_AXIS = "sets"
 
@@ -38,7 +35,7 @@ class Problem(eqx.Module):
 class Method(eqx.Module):
     """Sections and a step rule, swept over `seeds` seeds, or run once if that is None."""
 
-    sections: FamilyChoice
+    sections: SectionFamily
     step: Rule
     seeds: int | None = None
     rtol: float | None = 0.0
@@ -56,10 +53,10 @@ class SharedHaar(rsfw.Haar):
     so it gives each a key of its own. A reduction over the sets makes it one key again.
     """
 
-    def _section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
+    def choose_section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
         running = position.step_index == jax.lax.pmax(position.step_index, _SETS_AXIS)
         words = jax.lax.pmax(jnp.where(running, jax.random.key_data(key), 0), _SETS_AXIS)
-        return super()._section(position, memory, jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return super().choose_section(position, memory, jax.random.wrap_key_data(words, impl="threefry2x32"))
 
 
 @eqx.filter_jit

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from rsfw_jax.experiments import extras
+from rsfw_jax.experiments.data.sources import Source
 from rsfw_jax.experiments.paper import figure, results, table
 from rsfw_jax.experiments.paper.checkpoints import Checkpoints
 from rsfw_jax.experiments.paper.corner import Corner
@@ -15,7 +16,6 @@ from rsfw_jax.experiments.paper.experiment import Experiment
 from rsfw_jax.experiments.paper.graph import Graph
 from rsfw_jax.experiments.paper.kernel import FixedL, MatrixFree, SectionCurvature
 from rsfw_jax.experiments.paper.runner import Runner
-from rsfw_jax.experiments.sources import Source
 
 EXPERIMENTS: dict[str, Experiment] = {
     "fixed-l": FixedL(),

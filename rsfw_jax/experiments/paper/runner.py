@@ -50,7 +50,7 @@ def _record(run: Run, method: Method, solution: rsfw.Solution, ticks: list[clock
     if isinstance(method.step, rsfw.ShortStep):
         run.lipschitz = float(method.step.lipschitz)
     elif isinstance(method.step, rsfw.SectionCurvature):
-        run.lipschitz = float(method.step.safety) * float(np.mean(solution.state.iterate.memory.rule))
+        run.lipschitz = float(method.step.safety) * float(np.mean(solution.state.rule_memory))
 
 
 def _restored(leaves: list[np.ndarray], *first_segment: Any) -> Any:

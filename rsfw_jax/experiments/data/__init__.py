@@ -1,0 +1,1 @@
+"""Reading, downloading and preparing the paper's data sets."""

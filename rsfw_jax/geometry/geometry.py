@@ -1,0 +1,93 @@
+"""The solver's view of a feasible set, composed of parts."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.lifted import Lifted
+from ..linalg.operators import ROUNDING_OF_DATA
+from ..linalg.rows import Rows
+from ..linalg.vectors import eps, norm
+from ..runtime.causes import Cause
+from .constraint import Constraint
+from .margins import START_ROUNDINGS
+from .metric import Metric
+from .oracle import Gradient, Oracle
+
+# Rows that guided sections keep by default. More save few steps, and each costs a pass over the cache.
+_CACHE_ROWS = 32
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Geometry:
+    """A compact convex set on flat vectors of one dtype. It is built once, inside the compiled solve.
+
+    Provisional.
+    """
+
+    constraints: tuple[Constraint, ...]
+    """The set is where none of these is positive."""
+    depths: tuple[Array, ...]
+    """Minus each constraint at the centre."""
+    oracle: Oracle
+    center: Array | None = None
+    """A point well inside. None stands for the origin."""
+    metric: Metric = dataclasses.field(default_factory=Metric)
+    extent: Array | None = None
+    """About the set's radius in the metric. None stands for the root of its depth."""
+    fault: Array | Cause = Cause.NONE
+    """The `Cause`, if the set's parameters make no convex body."""
+    guides: Callable[[Lifted, Gradient], list[Array]] | None = None
+    """Up to three rows along which progress is likely, the most promising first. None stands for the
+    residual, after its product with the metric's inverse if there is one."""
+    projected_step: Callable[[Lifted, Gradient, Array], Array] | None = None
+    """The projected gradient step for an objective of a given curvature. Sections need it where the
+    boundary bends too sharply for its osculating ellipsoid to be of use."""
+    cache_rows: int = _CACHE_ROWS
+    opaque_set: Any = None
+    """For a set with no constraint function, the object whose `contains` and `section_lmo` stand in."""
+
+    @property
+    def is_ellipsoid(self) -> bool:
+        return len(self.constraints) == 1 and self.constraints[0].is_quadratic
+
+    def members(self, lifted: Lifted) -> list[tuple[Constraint, Lifted]]:
+        """Each constraint, with `lifted` as it sees it."""
+        return [(each, lifted.for_constraint(index)) for index, each in enumerate(self.constraints)]
+
+    def image(self, rows: Rows) -> tuple[Any, ...]:
+        return tuple(constraint.image(rows) for constraint in self.constraints)
+
+    def point_image(self, x: Array) -> tuple[Any, ...]:
+        return tuple(constraint.lift(x).set_image for constraint in self.constraints)
+
+    def lift(self, x: Array) -> Lifted:
+        return Lifted(x, (), self.point_image(x))
+
+    def from_center(self, x: Array) -> Array:
+        return x if self.center is None else x - self.center
+
+    def is_inside(self, point: Lifted, roundings: float, share_of_depth: float = 0.0) -> Array:
+        """Whether no constraint exceeds this many of its roundings, plus this share of its depth."""
+        if self.opaque_set is not None:
+            x = point.vector
+            inside = jnp.asarray(self.opaque_set.contains(x), bool).reshape(())
+            if share_of_depth == 0:  # The set's own `contains` allows for rounding.
+                return inside
+            return inside | (norm(self.oracle.pull_inside(x) - x) <= roundings * eps(x) * norm(x))
+        inside = jnp.bool(True)
+        for (constraint, seen), depth in zip(self.members(point), self.depths, strict=True):
+            inside &= satisfies(constraint, seen, roundings, share_of_depth * depth)
+        return inside
+
+    def admits(self, point: Lifted) -> Array:
+        """Whether `point` may serve as a start, which may have been computed in float32."""
+        return self.is_inside(point, START_ROUNDINGS, ROUNDING_OF_DATA)
+
+
+def satisfies(constraint: Constraint, point: Lifted, roundings: float, leeway: Array | float = 0.0) -> Array:
+    value = constraint.value(point)
+    return jnp.isfinite(value) & (value <= roundings * constraint.rounding(point) + leeway)

@@ -1,0 +1,114 @@
+"""Users' functions as pytrees, so that the arrays they close over become arguments."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from ..runtime.lifetimes import WeakCache, merge, split
+from ..runtime.precision_switch import fit_to_keep, trace_in_current_precision
+from ..runtime.programs import Lease, Program, lease_on, with_closures_inlined
+from .containers import tables_as_arrays
+from .flat_functions import OnFlatVector, explain_failure, warn_if_ambiguous
+from .layout import FlatVariable
+
+
+class Closure(eqx.Module):
+    """A traced function of flat arrays whose data are pytree leaves.
+
+    Data left inside a Python closure would be compiled in as constants, and could not be
+    differentiated implicitly.
+    """
+
+    program: Program = eqx.field(static=True)
+    captured: tuple[Any, ...]
+    data: tuple[Any, ...]
+
+    def __call__(self, *inputs: Any) -> Array:
+        program = ClosedJaxpr(self.program.jaxpr, self.captured)
+        return jaxpr_as_fun(program)(*self.data, *jax.tree.leaves(inputs))[0]
+
+
+def _checked(result: Any, name: str, output: Any) -> Array:
+    if not (eqx.is_array(result) or isinstance(result, int | float)):
+        raise TypeError(f"{name} must return one array, but returned {type(result).__name__}")
+    if jnp.iscomplexobj(result):
+        raise TypeError(
+            f"{name} must return real numbers, but returned {jnp.result_type(result)}; "
+            "if the imaginary part is zero, drop it with jnp.real"
+        )
+    if jnp.shape(result) != output.shape:
+        wanted = f"shape {output.shape}" if output.shape else "a scalar"
+        raise ValueError(f"{name} must return {wanted}, but returned shape {jnp.shape(result)}")
+    return jnp.asarray(result).astype(output.dtype)
+
+
+def _is_data(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def _nothing(*_: Any) -> None:
+    """JAX traces this anew just when it would any function: for new types, settings or cleared caches."""
+
+
+# For each function, its traces: by the trace of `_nothing`, the program and the arrays closed over.
+_traces: WeakCache[weakref.WeakKeyDictionary[Jaxpr, tuple[Lease, list[Any]]]] = WeakCache(
+    weakref.WeakKeyDictionary
+)
+
+
+def trace(function: Callable[..., Any], name: str, inputs: tuple[Any, ...], output: Any) -> Closure:
+    """Trace `function(*inputs)`, check that it has the shape of `output`, and cast it to that dtype.
+
+    `function` may be a pytree, whose arrays and floats are then data. The trace is kept while the
+    function lives, so the same function gives an equal `Closure` and does not recompile. If the input
+    is `Layout.flat`, a function that seems written for the variable's own structure is pointed out.
+    """
+    leaves, static = split(tables_as_arrays(function, f"the data of {name}"), _is_data)
+    data = tuple(jnp.asarray(leaf) for leaf in leaves)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), inputs)
+    sees_flat_vector = isinstance(inputs[0], FlatVariable) and not isinstance(function, OnFlatVector)
+    layout = inputs[0].layout if sees_flat_vector and not inputs[0].layout.is_flat else None
+
+    def make_trace() -> ClosedJaxpr:
+        # JAX keeps a trace as long as the function that it is given, so it is given a new one.
+        traced = jax.make_jaxpr(lambda data, inputs: _checked(merge(data, static)(*inputs), name, output))
+        try:
+            return traced(data, shapes)
+        except Exception as error:
+            if layout is not None:
+                explain_failure(error, merge(data, static), name, layout, output)
+            raise
+
+    known, _ = _traces.find((static, layout, output.shape, output.dtype))
+    with jax.default_matmul_precision("highest"):
+        context = jax.make_jaxpr(_nothing)(data, shapes).jaxpr
+        found = known.get(context)
+        if found is None:
+            traced = with_closures_inlined(trace_in_current_precision(make_trace))
+            if layout is not None and not traced.effects:
+                warn_if_ambiguous(merge(leaves, static), name, layout, output)
+            found = lease_on(traced.jaxpr), [fit_to_keep(constant) for constant in traced.consts]
+            # Asked again, since tracing may have cleared JAX's caches.
+            known[jax.make_jaxpr(_nothing)(data, shapes).jaxpr] = found
+    lease, constants = found
+    return Closure(lease.program, tuple(jnp.asarray(constant) for constant in constants), data)
+
+
+def scalar_like(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), array.dtype)
+
+
+def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply a function of one vector to a single row, or to each row of a block."""
+    return function(rows) if rows.ndim == 1 else jax.vmap(function)(rows)
+
+
+def derivative_along(function: Callable[[Array], Array], point: Array, rows: Array) -> Array:
+    """The derivative of `function` at `point` along one row, or along each row of a block."""
+    return map_rows(lambda row: jax.jvp(function, (point,), (row,))[1], rows)

@@ -1,0 +1,1 @@
+"""Kernel-logistic regression: the kernel, the objective and its ball."""

@@ -1,0 +1,203 @@
+"""The ball of a kernel's norm, which shares its products with Φ with the kernel's objective."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.constraint import Constraint
+from ..geometry.ellipsoid_region import shrinkage
+from ..geometry.geometry import Geometry
+from ..geometry.margins import NESTED_ROUNDINGS, NORM_ROUNDINGS, RECURRENCE_ROUNDINGS, SUM_ROUNDINGS
+from ..geometry.metric import Metric
+from ..geometry.oracle import Gradient, Oracle, Request
+from ..inputs import checks
+from ..inputs.layout import Layout
+from ..linalg.conjugate_gradients import conjugate_gradients
+from ..linalg.lifted import Lifted
+from ..linalg.products import inner, times, times_transpose
+from ..linalg.vectors import divide, eps, norm, plain_norm
+from ..runtime.causes import Cause, first_cause, first_of
+from ..runtime.lanes import when
+from ..runtime.trees import cast, replaced
+from ..sets.base import ConvexSet
+from ..sets.ellipsoid_geometry import EllipsoidConstraint, ellipsoid_geometry, radius_fault
+from ..sets.smooth_set import SmoothSet
+from .feature_kernel import FeatureKernel, ridge_fit
+
+# The ridge spoils the natural guide once its part of the squared norm passes this share of √ε·R².
+_NEGLIGIBLE_RIDGE = 0.01
+
+
+class RkhsBall(SmoothSet):
+    """The ellipsoid aᵀ(K + ridge·I)a ≤ radius². Made by `KernelLogistic.rkhs_ball`."""
+
+    kernel: FeatureKernel
+    radius: Array
+    ridge: Array
+    has_ridge: bool = eqx.field(static=True)
+    same_kernel: Array | None
+    """Once it is paired with an objective whose images it can read: whether their kernels are equal."""
+
+    def __init__(self, kernel: FeatureKernel, radius: Any, ridge: Any) -> None:
+        self.kernel = kernel
+        self.radius = checks.positive(radius, "radius")
+        self.ridge = checks.non_negative(ridge, "ridge")
+        known = checks.concrete(self.ridge)
+        self.has_ridge = known is None or bool(known > 0)
+        self.same_kernel = None
+
+    def conformed_to(self, layout: Layout) -> ConvexSet:
+        checks.same_size("the kernel", self.kernel.size, layout.size)
+        return cast(self, layout.dtype)
+
+    def paired_with(self, objective: Any) -> tuple[Any, ConvexSet]:
+        ours, theirs = self.kernel, getattr(objective, "kernel", None)
+        if (
+            not hasattr(objective, "sharing_weights")
+            or theirs is None
+            or theirs.features.shape != ours.features.shape
+        ):
+            return objective, self
+        # One array passed to jit twice becomes two tracers, and then only the values can tell.
+        same = jnp.bool(True)
+        if ours.features is not theirs.features or ours.ridge is not theirs.ridge:
+            same = jnp.array_equal(ours.features, theirs.features, equal_nan=True) & (
+                ours.ridge == theirs.ridge
+            )
+            known = checks.concrete(same)
+            if known is not None and not known:
+                return objective, self
+        return objective.sharing_weights(), replaced(self, kernel=theirs, same_kernel=same)
+
+    def _on_its_own(self, like: Array) -> EllipsoidConstraint:
+        metric = replaced(self.kernel, ridge=self.kernel.ridge + self.ridge)
+        return EllipsoidConstraint.of(metric, self.radius, None, like)
+
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
+        return (self._on_its_own(like) if self.same_kernel is None else _SharedNorm(self),)
+
+    def build_geometry(self, start: Array) -> Geometry:
+        if self.same_kernel is None:
+            return ellipsoid_geometry(self._on_its_own(start), start)
+        shared = _SharedNorm(self)
+        # The compiler drops this factorisation unless the full oracle is called.
+        fit = ridge_fit(self.kernel.features, shared.total_ridge)[0] if self.has_ridge else None
+        return Geometry(
+            constraints=(shared,),
+            depths=(self.radius**2 / 2,),
+            oracle=Oracle(
+                vertex=lambda _point, gradient, _warm_start: _vertex(shared, fit, gradient.partials),
+                certificate=functools.partial(_certificate, shared),
+                pull_inside=lambda x: shrinkage(shared(x), self.radius**2 / 2) * x,
+                failure=Cause.OVERFLOW,
+            ),
+            metric=Metric(shared.overlap, gram=shared.gram, without_noise=_without_noise),
+            fault=first_of(
+                first_cause(
+                    (~self.same_kernel, Cause.FOREIGN_KERNEL),
+                    (~((self.ridge >= 0) & jnp.isfinite(self.ridge)), Cause.REGULARISATION),
+                ),
+                radius_fault(self.radius),
+            ),
+            guides=functools.partial(_guides, shared),
+        )
+
+
+class _SharedNorm(Constraint):
+    """½(aᵀHa − R²) with H = K + ρ_H·I, read off the objective's images pΦ and pK."""
+
+    ball: RkhsBall
+    is_quadratic = True
+
+    @property
+    def total_ridge(self) -> Array:
+        return self.ball.kernel.ridge + self.ball.ridge
+
+    def squared_norm(self, vector: Array, weights: Array) -> Array:
+        return jnp.sum(weights**2) + self.total_ridge * jnp.sum(vector**2)
+
+    def lift(self, x: Array) -> Lifted:
+        return Lifted(x, self.ball.kernel.image(x, times(x, self.ball.kernel.features)))
+
+    def value(self, point: Lifted) -> Array:
+        return (self.squared_norm(point.vector, point.objective_image.weights) - self.ball.radius**2) / 2
+
+    def gradient(self, point: Lifted) -> Array:
+        return point.objective_image.scores + self.ball.ridge * point.vector
+
+    def slopes(self, point: Lifted, directions: Lifted) -> Array:
+        through_features = directions.objective_image.weights @ point.objective_image.weights
+        return through_features + self.total_ridge * inner(directions.vector, point.vector)
+
+    def rounding(self, point: Lifted) -> Array:
+        return NORM_ROUNDINGS * eps(point.vector) * self.ball.radius**2 / 2
+
+    def gram(self, left: Lifted, right: Lifted) -> Array:
+        through_features = times_transpose(left.objective_image.weights, right.objective_image.weights)
+        return through_features + self.total_ridge * times_transpose(left.vector, right.vector)
+
+    def overlap(self, rows: Array, block: Lifted) -> Array:
+        products = times_transpose(rows, block.objective_image.scores)
+        return (
+            products + self.ball.ridge * times_transpose(rows, block.vector)
+            if self.ball.has_ridge
+            else products
+        )
+
+
+def _without_noise(block: Lifted) -> Lifted:
+    # ‖p‖·‖pK‖ is at least pᵀKp = 1, and vast once a row that Φ annihilates has been scaled up to that.
+    obliqueness = plain_norm(block.vector) * plain_norm(block.objective_image.scores)
+    return block.rows_kept(obliqueness < eps(obliqueness) ** -0.5)
+
+
+def _guides(shared: _SharedNorm, point: Lifted, gradient: Gradient) -> list[Array]:
+    """With the objective's partials r the gradient is K·r, so r + νa is the residual preconditioned by K."""
+    ball, a, (multiplier,) = shared.ball, point.vector, gradient.multipliers
+    natural = gradient.partials + multiplier * a
+    if not ball.has_ridge:
+        return [natural]
+    matters = ball.ridge * (a @ a) > _NEGLIGIBLE_RIDGE * eps(a) ** 0.5 * ball.radius**2
+    return [natural, when(matters, lambda _: ball.kernel(natural) + multiplier * ball.ridge * a, 0 * natural)]
+
+
+def _vertex(shared: _SharedNorm, fit: Callable[[Array], Array] | None, partials: Array) -> Array:
+    """The feature-direct oracle. H⁻¹g = r − ρ_H·H⁻¹r avoids the cancellation in Woodbury's formula."""
+    ball, direction = shared.ball, divide(partials, norm(partials))
+    if fit is not None:
+        direction = direction - divide(ball.ridge, shared.total_ridge) * (direction - fit(direction))
+    length = jnp.sqrt(shared.squared_norm(direction, times(direction, ball.kernel.features)))
+    return -ball.radius * divide(direction, length)
+
+
+def _certificate(shared: _SharedNorm, point: Lifted, gradient: Gradient, request: Request) -> Array:
+    """K ⪯ H gives rᵀKr − ρ_H‖r‖² ≤ gᵀH⁻¹g ≤ rᵀKr, so a solve is needed only for a large ρ_H."""
+    ball, kernel, r = shared.ball, shared.ball.kernel, gradient.partials
+    terms, squared_length = r * point.objective_image.scores, jnp.sum(r**2)
+    energy = jnp.sum(times(r, kernel.features) ** 2) + kernel.ridge * squared_length
+
+    def gap(energy: Array) -> Array:
+        return jnp.sum(terms) + ball.radius * jnp.sqrt(jnp.maximum(energy, 0))
+
+    def tightened(energy: Array) -> Array:
+        g = kernel(r)
+        scale = g @ g
+        run, _ = conjugate_gradients(
+            lambda vector: kernel(vector) + ball.ridge * vector,
+            g,
+            lambda run: request.is_answered(
+                gap(scale * run.energy), gap(scale * (run.energy + 2 * run.error_bound(shared.total_ridge)))
+            ),
+        )
+        solved = (1 + RECURRENCE_ROUNDINGS * eps(r)) * run.energy + run.error_bound(shared.total_ridge)
+        return jnp.fmin(energy, scale * solved)
+
+    if ball.has_ridge:
+        answered = request.is_answered(gap(energy - ball.ridge * squared_length), gap(energy))
+        energy = when(~answered, tightened, energy)
+    bound = gap((1 + NESTED_ROUNDINGS * eps(r)) * energy) + SUM_ROUNDINGS * eps(r) * jnp.sum(jnp.abs(terms))
+    return jnp.maximum(bound, 0)

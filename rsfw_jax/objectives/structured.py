@@ -1,0 +1,154 @@
+"""The solver's view of an objective: a cheap function of the variable and of a dear linear image of it."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..inputs import checks
+from ..inputs.layout import Layout, flatten
+from ..linalg.lifted import Lifted
+from ..linalg.products import inner, times
+from ..linalg.rows import Rows
+from ..runtime.causes import no_fault
+from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.trees import cast
+from .base import Objective
+from .estimator import GradientEstimator
+
+
+class Evaluation(NamedTuple):
+    """The value at a point, and whatever the objective needs to give slopes there."""
+
+    value: Array
+    partials: Any
+
+
+class StructuredObjective(Objective):
+    """f(x) = value(x, image(x)) on flat vectors. Subclass it and define `image` and `value`. Provisional.
+
+    The solver keeps the image with every point and row, so searches and second-order models cost no pass
+    over the data. All else follows by automatic differentiation, and may be overridden for speed.
+    `rsfw_jax.testing.check_objective` tests that the methods agree.
+    """
+
+    def __check_init__(self) -> None:
+        checks.not_overridden(self, ("__call__",), "Objective")
+
+    @abc.abstractmethod
+    def value(self, x: Array, image: Any) -> Array:
+        """f(x), given its image."""
+
+    def image(self, rows: Rows) -> Any:
+        """A linear function of one row or of each row of a block: an array of any shape, or a pytree."""
+        return ()
+
+    def adjoint(self, weights: Any, like: Array) -> Array:
+        """The transpose of `image` applied to `weights`, as a vector such as `like`."""
+        return jax.vjp(lambda x: self.image(Rows(x)), like)[1](weights)[0]
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether convexity is known, which spares the search for negative curvature."""
+        return False
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the Hessian is constant, so that it need not be taken again."""
+        return False
+
+    def conformed_to(self, layout: Layout) -> "StructuredObjective":
+        """The objective for a variable of this layout: sizes checked, data cast, and functions traced."""
+        layout.require_real(type(self).__name__, "write the objective as a plain function of it")
+        return cast(self, layout.dtype)
+
+    def find_fault(self) -> Array:
+        """The `Cause`, if a traced setting that no constructor could check is out of range."""
+        return no_fault()
+
+    def gradient_estimator(self) -> GradientEstimator:
+        return GradientEstimator()
+
+    @accepts_explicit_sharding
+    def __call__(self, x: Any) -> Array:
+        vector, layout = flatten(x, "x")
+        with jax.default_matmul_precision("highest"):
+            return self.conformed_to(layout).value_at(vector)
+
+    def value_at(self, x: Array) -> Array:
+        """f(x) from scratch, differentiable in x and in the data."""
+        return self.value(x, self.image(Rows(x)))
+
+    # First order. An objective with partials of its own form overrides these three together.
+
+    def evaluate(self, point: Lifted) -> Evaluation:
+        """The partials are the derivatives by x and by the image. None stands for zero."""
+        return Evaluation(*jax.value_and_grad(self.value, (0, 1))(point.vector, point.objective_image))
+
+    def gradient(self, partials: Any, like: Array) -> Array:
+        by_x, by_image = partials
+        if not jax.tree.leaves(by_image):
+            return by_x
+        return self.adjoint(by_image, like) if by_x is None else by_x + self.adjoint(by_image, like)
+
+    def slopes(self, directions: Lifted, partials: Any) -> Array:
+        """⟨∇f, direction⟩ for one direction or a block, from their images."""
+        rows = directions.vector.shape[:-1]
+        terms = jax.tree.map(
+            lambda weights, image: inner(image.reshape(*rows, -1), weights.ravel()),
+            partials,
+            tuple(None if part is None else own for part, own in zip(partials, directions, strict=False)),
+        )
+        return functools.reduce(jnp.add, jax.tree.leaves(terms))
+
+    # For a section whose rows were drawn. The compiler drops the images that nothing reads, so these take
+    # the route that needs none of the block's.
+
+    def slopes_of_drawn_rows(self, block: Lifted, partials: Any) -> Array:
+        return inner(block.vector, self.gradient(partials, block.vector[0]))
+
+    def image_of_combination(self, coefficients: Array, block: Lifted) -> Any:
+        return self.image(Rows(times(coefficients, block.vector)))
+
+    # Second order.
+
+    def _partials_at(self, x: Array, image: Any) -> Any:
+        return self.evaluate(Lifted(x, image)).partials
+
+    def hessian_operator(self, point: Lifted) -> Callable[[Array], Array]:
+        """The product with ∇²f."""
+        _, change = jax.linearize(self._partials_at, point.vector, point.objective_image)
+        return lambda vector: self.gradient(change(vector, self.image(Rows(vector))), vector)
+
+    def curvature(self, point: Lifted, left: Lifted, right: Lifted) -> Array:
+        """The compressed Hessian left·∇²f·rightᵀ, where `left` has no more rows than `right`."""
+
+        def one_row(vector: Array, image: Any) -> Array:
+            _, change = jax.jvp(self._partials_at, (point.vector, point.objective_image), (vector, image))
+            return self.slopes(right, change)
+
+        return jax.vmap(one_row)(left.vector, left.objective_image)
+
+    def stiffest_point(self, point: Lifted) -> Lifted:
+        """A point whose Hessian bounds all others from above, if one is known, and else `point`."""
+        return point
+
+    def sketch_rows(self, point: Lifted, noise: Callable[[int], Array]) -> Array:
+        """Random rows that lean towards high curvature. `noise(width)` draws Gaussian rows."""
+        return jax.vmap(self.hessian_operator(point))(noise(len(point.vector)))
+
+    # Preconditioning, over a set with a diagonal metric.
+
+    def factor_hessian(self, point: Lifted, shift: Array) -> Any:
+        """Arrays with which `solve_hessian` nearly inverts ∇²f + diag(shift), or None if there are none.
+
+        The solver weighs their cost against that of its steps, and may call this seldom or never.
+        """
+        return None
+
+    def solve_hessian(self, factor: Any, residual: Array) -> Array:
+        return residual

@@ -1,0 +1,1 @@
+"""JAX itself: precision, lanes of `vmap`, devices, compiled programs and their lifetimes."""

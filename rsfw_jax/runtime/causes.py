@@ -1,0 +1,143 @@
+"""The particular reason behind a status, as a number that a compiled program can carry."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Cause(enum.IntEnum):
+    """Checkpoints store these numbers, so a new cause goes at the end."""
+
+    message: str
+
+    def __new__(cls, message: str) -> "Cause":
+        number = len(cls.__members__)
+        cause = int.__new__(cls, number)
+        cause._value_, cause.message = number, message
+        return cause
+
+    NONE = ""
+
+    # Invalid sets.
+    RADIUS = "The set's radius must be positive, and its square finite in this dtype."
+    CENTER = "The set's center holds NaN or infinity."
+    METRIC_NOT_FINITE = "The metric holds NaN or infinity, so it is not positive definite."
+    METRIC_NOT_SYMMETRIC = "The metric is not symmetric; use (M + M.T) / 2."
+    METRIC_SINGULAR = (
+        "The metric is singular in this dtype, which leaves the set unbounded. It must be positive "
+        "definite: add a multiple of the identity or, if it is only ill-conditioned, solve in float64."
+    )
+    METRIC_INDEFINITE = "The metric has negative curvature, but must be positive definite."
+    FOREIGN_KERNEL = "An rkhs_ball passed through jit must come from the objective it is solved with."
+    LAPLACIAN = "The laplacian must be symmetric and positive semidefinite, like D − A."
+    GRAPH_WEIGHTS = "mu and level must be positive, gamma and beta4 not negative, and all of them finite."
+    EXPONENT = "The exponent p of an LpBall must be finite and above 1."
+    EPSILON = "The epsilon of a ParallelBody must be positive and finite."
+    ORACLE_NOT_FINITE = "The set's lmo returned NaN or infinity."
+    H_NOT_FINITE = (
+        "The set's h, or its level, is NaN or infinite wherever it was tried. Check h's data and domain."
+    )
+    NO_INTERIOR = "The sublevel set has no points strictly inside: h never falls clearly below the level."
+    UNBOUNDED = "The set must be bounded, but a ray was found that never leaves it."
+    STRONG_CONVEXITY = "strong_convexity must be positive, and no larger than the lowest curvature of h."
+
+    # Invalid settings.
+    TOLERANCE = "rtol and atol must be finite and not negative."
+    STEP_LIMIT = "max_steps must not be negative."
+    REGULARISATION = "The objective's l2 and ridge must not be negative."
+    INDICES = "The objective's indices must lie inside the variable."
+    HESSIAN_NOT_SYMMETRIC = "A Quadratic's hessian must be symmetric; use (Q + Q.T) / 2."
+    BATCH = "A GrowingBatch needs a positive a_mb, and a beta0 in (0, 1]."
+    STEP_RULE = "A constant of the step rule is out of its range."
+
+    # Starts that are refused.
+    START_NOT_FINITE = "x0 holds NaN or infinity, which pull_inside cannot mend either."
+    START_OUTSIDE = "x0 is outside the set. Start from constraint.pull_inside(x0)."
+    START_OUTSIDE_DOMAIN = (
+        "The set's h is NaN at x0, which is therefore outside the set. Start in h's domain, or from "
+        "constraint.pull_inside(x0)."
+    )
+
+    # NaN or infinity.
+    VALUE_AT_START = "The objective is NaN or infinite at x0. Check its data, and that x0 is in its domain."
+    GRADIENT_AT_START = (
+        "The objective is finite at x0, but its gradient is NaN or infinite. Start where it is smooth: "
+        "a norm or a square root has no derivative at zero."
+    )
+    EDGE_OF_DOMAIN = (
+        "The objective keeps falling up to points of the set where it is NaN or infinite; x is the last "
+        "good iterate. Make it finite there, or shrink the set."
+    )
+    STEP_LEFT_DOMAIN = (
+        "A step landed where the objective or its gradient is NaN or infinite; x is the last good iterate. "
+        "A rule that searches, such as LineSearch(), backs away from such points."
+    )
+    MINUS_INFINITY = "The objective is −∞ at a point of the set; x is the last finite iterate."
+    DIRECTION_NOT_FINITE = (
+        "The set gave a step that is NaN or infinite; x is the last good iterate. The set is unbounded in "
+        "that direction, or its h or oracle returned NaN there."
+    )
+
+    # No certificate.
+    SINGULAR_METRIC = (
+        "No bound on the gap could be had: the metric is not positive definite to working precision, so the "
+        "set cannot be told from an unbounded one. Add a multiple of the identity, or solve in float64."
+    )
+    SUBLEVEL_SEARCH = (
+        "No bound on the gap could be had: the sublevel set is unbounded, or too long and thin for this "
+        "dtype. Centre and scale its variables, give strong_convexity, or solve in float64."
+    )
+    WRONG_ORACLE = (
+        "No bound on the gap could be had: the set's lmo returned a point that is higher along g than x "
+        "is, or not finite. It must minimise ⟨g, s⟩ exactly."
+    )
+    OVERFLOW = "No bound on the gap could be had: it overflows this dtype. Rescale the objective."
+
+    # The precision limit.
+    LOOSE_SET = (
+        "x is an interior minimum as far as rounding can tell. The gap is the gradient's rounding error "
+        "times the size of the set, and is above the tolerance. Shrink the set, set atol, or loosen rtol."
+    )
+    SINGLE_PRECISION = (
+        "Rounding in float32 hides any further progress, and the gap is still above the tolerance. "
+        "Loosen rtol, set atol, or solve in float64, which needs jax_enable_x64."
+    )
+    DOUBLE_PRECISION = (
+        "Rounding in float64 hides any further progress, and the gap is still above the tolerance. "
+        "Loosen rtol, or set atol."
+    )
+
+    # Stalls.
+    RANDOM_SECTIONS = (
+        "The random sections stopped making progress while the gap was still large, as they do at corners "
+        "and on ill-conditioned problems. Use Guided() sections."
+    )
+    STEP_SIZES = "The step rule's sizes make no progress, and the gap is still large. Use step=None."
+    NOT_SMOOTH = (
+        "The objective does not fall as its derivatives promise, and the gap is still large. It has a kink "
+        "near x, or its gradient is wrong or mostly rounding error."
+    )
+
+    # A success that more steps would improve.
+    STILL_FALLING = (
+        "The certified gap is within the tolerance, which is relative to the decrease from x0. The steps "
+        "ran out while the objective was still falling: raise max_steps, or pass state, for a lower value."
+    )
+
+
+def no_fault() -> Array:
+    return jnp.int32(Cause.NONE)
+
+
+def first_cause(*checks: tuple[Array | bool, Cause | Array]) -> Array:
+    """The cause of the first `(applies, cause)` that applies, or `Cause.NONE`."""
+    found = no_fault()
+    for applies, cause in reversed(checks):
+        found = jnp.where(applies, jnp.asarray(cause, jnp.int32), found)
+    return found
+
+
+def first_of(*causes: Array) -> Array:
+    """The first of `causes` that is not `Cause.NONE`."""
+    return first_cause(*((cause != int(Cause.NONE), cause) for cause in causes))

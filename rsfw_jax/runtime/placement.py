@@ -1,0 +1,145 @@
+"""Arrays that are spread over devices.
+
+The solver leaves the partitioning of its program to the compiler. `jax.make_mesh` gives explicit
+axes, on which every product would have to name its own sharding, so they are made automatic on
+the way in and explicit again on the way out. No data moves.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+Params = ParamSpec("Params")
+Result = TypeVar("Result")
+
+
+def _arrays(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether `tree` holds tracers, or a surrounding `jit` would make tracers of what is computed from it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*_arrays(tree), jnp.negative(1)))
+
+
+def spans_processes(tree: Any) -> bool:
+    return any(not leaf.is_fully_addressable for leaf in _arrays(tree))
+
+
+def devices_of(tree: Any) -> set[Any]:
+    """The devices that hold some part of `tree`'s concrete arrays."""
+    concrete = (leaf for leaf in _arrays(tree) if not isinstance(leaf, jax.core.Tracer))
+    return {device for leaf in concrete for device in leaf.sharding.device_set}
+
+
+def num_shards(array: Any) -> int:
+    """Into how many pieces the first axis is cut. For a tracer that is not known, and counts as one."""
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer) or not array.size:
+        return 1
+    return len(array) // array.sharding.shard_shape(array.shape)[0] if array.ndim else 1
+
+
+def _mesh_of(arrays: Any) -> Any:
+    """The mesh that is in force, or else the one that `arrays` lie on. None stands for one device."""
+    for mesh in (
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(leaf).sharding.mesh for leaf in _arrays(arrays)),
+    ):
+        # Inside `shard_map` each device holds the whole of its own problem.
+        if any(size > 1 and name not in mesh.manual_axes for name, size in mesh.shape.items()):
+            return mesh
+    return None
+
+
+def placed_like(inputs: Any) -> contextlib.AbstractContextManager[Any]:
+    """The one decision about sharding: a program is distributed if any of its `inputs` is.
+
+    JAX does not keep track of a mesh through loops, so the inputs' mesh is put in force while it is traced.
+    """
+    mesh = _mesh_of(inputs)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+
+
+def num_devices(*operands: Any) -> int:
+    """Over how many devices the program being traced, or one of `operands`, is spread."""
+    mesh = _mesh_of(operands)
+    return 1 if mesh is None else mesh.size
+
+
+def _is_explicit(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+
+
+def _map_once(function: Callable[[Array], Array], chosen: Callable[[Any], bool], tree: Any) -> Any:
+    """Map the chosen leaves. Leaves that were one array stay one array: that is how Φ is shared."""
+    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if chosen(leaf)}
+    mapped = {identity: function(leaf) for identity, leaf in distinct.items()}
+    return jax.tree.map(lambda leaf: mapped.get(id(leaf), leaf), tree)
+
+
+def _relabelled(array: Array, axis_types: tuple[AxisType, ...]) -> Array:
+    """The same buffers on a mesh with other axis types."""
+    sharding = array.sharding
+    if not isinstance(sharding, NamedSharding) or len(sharding.mesh.axis_names) != len(axis_types):
+        return array
+    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names, axis_types=axis_types)
+    shards = [shard.data for shard in array.addressable_shards]
+    return jax.make_array_from_single_device_arrays(array.shape, sharding.update(mesh=mesh), shards)
+
+
+def _call_concrete(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
+    automatic = (AxisType.Auto,) * len(mesh.axis_names)
+    args, kwargs = _map_once(lambda leaf: _relabelled(leaf, automatic), _is_explicit, inputs)
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            ambient = jax.sharding.get_mesh()
+            stack.enter_context(jax.set_mesh(Mesh(ambient.devices, ambient.axis_names, axis_types=automatic)))
+        result = function(*args, **kwargs)
+    return _map_once(
+        lambda leaf: _relabelled(leaf, mesh.axis_types), lambda leaf: isinstance(leaf, jax.Array), result
+    )
+
+
+def _call_traced(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
+    """The compiler's choice is not known yet, so a result's axis is split as an input's of its length was."""
+    splits = {
+        length: axis
+        for leaf in _arrays(inputs)
+        for length, axis in zip(leaf.shape, jax.typeof(leaf).sharding.spec, strict=False)
+        if axis is not None
+    }
+
+    def explicit(leaf: Array) -> Array:
+        axes = [splits.get(length) for length in leaf.shape]
+        last_uses = [None if axis in axes[index + 1 :] else axis for index, axis in enumerate(axes)]
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec(*last_uses)))
+
+    with jax.sharding.use_abstract_mesh(
+        mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
+    ):
+        args, kwargs = _map_once(
+            lambda leaf: jax.sharding.reshard(leaf, PartitionSpec()), _is_explicit, inputs
+        )
+        result = function(*args, **kwargs)
+    return _map_once(explicit, lambda leaf: isinstance(leaf, jax.Array), result)
+
+
+def accepts_explicit_sharding(function: Callable[Params, Result]) -> Callable[Params, Result]:
+    """Let `function` take arrays on a mesh with explicit axes, and return its results on that mesh."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        inputs = (args, kwargs)
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in _arrays(inputs)]
+        for mesh in (*meshes, jax.sharding.get_abstract_mesh()):
+            if mesh.explicit_axes:
+                return (_call_traced if is_traced(inputs) else _call_concrete)(function, inputs, mesh)
+        return function(*args, **kwargs)
+
+    return wrapped

@@ -1,0 +1,112 @@
+"""Guided sections for a problem whose products are dear: every row that was paid for is kept."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.optimality import guide_rows
+from ..geometry.oracle import Gradient
+from ..linalg.operators import Operator
+from ..linalg.vectors import finite_part, norm
+from ..runtime.lanes import when
+from .base import SectionFamily
+from .cache import Cache
+from .preconditioning import Preconditioner
+from .problem import Position
+from .random import gaussian_rows
+from .section import Move, Section, SpannedSection
+
+MOST_GUIDES = 4
+"""The rows that a step adds beside its random ones."""
+
+# The cached Hessian is taken afresh once it misjudges the slope at the end of a step by this share.
+_TOLERATED_MODEL_ERROR = 0.2
+
+
+def new_rows(
+    gradient: Gradient, guides: list[Array], preconditioner: Operator | None, random: int, key: Array
+) -> Array:
+    """The residual times the user's preconditioner, the guides, and then the random rows."""
+    first = [] if preconditioner is None else [preconditioner(gradient.residual)]
+    noise = gaussian_rows(key, random, len(guides[0]), guides[0].dtype)
+    return jnp.concatenate([jnp.stack(first + guides), noise])
+
+
+class _Memory(NamedTuple):
+    cache: Cache
+    last_step: Array
+    model_is_stale: Array
+    has_jumped: Array
+    """Whether the cache no longer spans the iterate."""
+    preconditioner: Preconditioner | None
+
+
+class CachedSections(SectionFamily):
+    random: int = eqx.field(static=True)
+    preconditioner: Operator | None
+    capacity: int = eqx.field(static=True)
+    keep: int = eqx.field(static=True)
+    """The rows that survive when a full cache is compacted."""
+    sketch: int = eqx.field(static=True)
+    first_factor_step: int | None = eqx.field(static=True)
+    is_guided = True
+
+    def count_rows(self, size: int) -> int:
+        return self.capacity
+
+    def init_memory(self, position: Position, key: Array) -> _Memory:
+        problem, point = position.problem, position.point
+        sketch = None
+        if self.sketch:
+            rows = problem.objective.sketch_rows(
+                point, lambda width: gaussian_rows(key, self.sketch, width, point.vector.dtype)
+            )
+            sketch = problem.geometry.metric.solve(finite_part(rows))
+        cache, no = Cache.starting_with(problem, point, sketch, self.capacity), jnp.bool(False)
+        pending = (
+            None
+            if self.first_factor_step is None
+            else Preconditioner.pending(position, self.first_factor_step)
+        )
+        return _Memory(cache, jnp.zeros_like(point.vector), no, no, pending)
+
+    def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
+        problem, point, gradient = position.problem, position.point, position.gradient()
+        geometry, preconditioner = problem.geometry, memory.preconditioner
+        outward, guides = geometry.from_center(point.vector), guide_rows(geometry, point, gradient)
+        if preconditioner is not None:
+            preconditioner = preconditioner.updated(position, *gradient.multipliers)
+            guides[-1] = preconditioner.apply(problem, guides[-1])
+        guides[0] = jnp.where(memory.has_jumped, outward, guides[0])
+        if geometry.projected_step is not None:
+            curvature = memory.cache.curvature_along(problem, memory.last_step)
+            guides = [geometry.projected_step(point, gradient, curvature), *guides[: MOST_GUIDES - 2]]
+        candidates = new_rows(gradient, guides, self.preconditioner, self.random, key)
+
+        essential = jnp.stack([outward, memory.last_step])
+        full = memory.cache.used + len(candidates) > self.capacity
+        cache = when(full, lambda cache: cache.compacted(problem, essential, self.keep), memory.cache)
+        if not problem.objective.is_quadratic:
+            cache = cache.anchored_at(problem, point, memory.model_is_stale)
+        cache, coordinates = cache.extended(problem, candidates)
+        first_random = len(coordinates) - self.random
+        section = SpannedSection(
+            position,
+            cache.rows,
+            cache.gram,
+            hessian=cache.hessian,
+            random_part=coordinates[first_random:],
+            lead=geometry.projected_step and norm(guides[0]) * coordinates[first_random - len(guides)],
+        )
+        return section, memory._replace(
+            cache=cache, has_jumped=jnp.bool(False), preconditioner=preconditioner
+        )
+
+    def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
+        last_step = move.point.vector - position.point.vector
+        return memory._replace(last_step=last_step, model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR)
+
+    def record_jump(self, memory: _Memory) -> _Memory:
+        return memory._replace(model_is_stale=jnp.bool(True), has_jumped=jnp.bool(True))

@@ -1,0 +1,143 @@
+"""Sublevel sets of smooth convex functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.constraint import Constraint
+from ..geometry.geometry import Geometry
+from ..geometry.margins import SUM_ROUNDINGS
+from ..geometry.metric import Metric
+from ..geometry.oracle import Gradient
+from ..inputs import checks
+from ..inputs.closures import derivative_along, scalar_like, trace
+from ..inputs.flat_functions import of_flat_vector
+from ..inputs.layout import Layout
+from ..linalg.lifted import Lifted
+from ..linalg.products import inner, times_transpose
+from ..linalg.vectors import divide, eps, finite_part, norm
+from ..runtime.causes import Cause, first_cause
+from ..runtime.lanes import when
+from ..runtime.trees import cast, replaced
+from ..sublevel.oracle import searched_oracle
+from ..sublevel.support_search import Support, project_gradient_step, search_support
+from ..sublevel.survey import survey
+from .base import ConvexSet
+from .smooth_set import SmoothSet
+
+# A projected step aims this many roundings of its length inside, so that its error stays in the domain.
+_PROJECTION_ROUNDINGS = 32
+
+
+class SublevelSet(SmoothSet):
+    """The points with h(x) ≤ level, for a smooth convex JAX function `h` of the flattened variable.
+
+    With `flat=False`, h gets the variable in its own structure.
+
+    The set must be bounded, and h must fall below `level` somewhere. Inside the set h may have a kink, as
+    a norm has, and outside its domain it may be NaN or infinite.
+
+    `strong_convexity` is a known lower bound on the eigenvalues of h's Hessian. It makes the certificate a
+    proof, and if clearly less curvature is met there is no certificate. Without it the certificate assumes
+    that the Hessian at the vertex found describes h over the few Newton steps that remain. That is exact
+    for a quadratic or a Euclidean norm, and is checked along the Newton step and in each coordinate. It
+    also assumes that a fixed generic vector is not orthogonal to the set's longest axis.
+    """
+
+    h: Callable[[Array], Array]
+    level: Array
+    flat: bool = eqx.field(static=True)
+    strong_convexity: Array | None
+
+    def __init__(
+        self, h: Callable[[Any], Array], level: Any, *, flat: bool = True, strong_convexity: Any = None
+    ) -> None:
+        self.flat = checks.flag(flat, "flat")
+        self.h = checks.function(h, "h")
+        self.level = checks.scalar(level, "level")
+        self.strong_convexity = (
+            None if strong_convexity is None else checks.positive(strong_convexity, "strong_convexity")
+        )
+
+    def conformed_to(self, layout: Layout) -> ConvexSet:
+        h = trace(of_flat_vector(self.h, layout, self.flat), "h", (layout.flat,), scalar_like(layout.flat))
+        level, strong_convexity = cast((self.level, self.strong_convexity), layout.dtype)
+        return replaced(self, h=h, level=level, strong_convexity=strong_convexity)
+
+    def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
+        return (_Excess(self.h, self.level),)
+
+    def build_geometry(self, start: Array) -> Geometry:
+        shape = survey(_Excess(self.h, self.level), start, self.level)
+        excess, frame = _Excess(self.h, self.level, shape.center, shape.depth), shape.frame
+
+        def search(g: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]) -> Support:
+            return search_support(excess, shape, g, warm_start, self.strong_convexity, is_enough)
+
+        def projected_step(point: Lifted, gradient: Gradient, curvature: Array) -> Array:
+            x = point.vector
+
+            def projected(_: Array) -> Array:
+                step = project_gradient_step(excess, shape, x, gradient.vector, curvature) - x
+                outward = x + step - shape.center
+                share = divide(*(norm(frame.coordinates(vector)) for vector in (step, outward)))
+                return step - _PROJECTION_ROUNDINGS * eps(x) * jnp.minimum(share, 1) * outward
+
+            return when(shape.is_awkward, projected, jnp.zeros_like(x))
+
+        return Geometry(
+            constraints=(excess,),
+            depths=(shape.depth,),
+            oracle=searched_oracle(excess, shape.center, search),
+            center=shape.center,
+            metric=Metric.applying(frame.metric, lambda rows: frame.step(frame.slopes(rows))),
+            extent=shape.extent,
+            fault=first_cause(
+                (~jnp.isfinite(shape.depth), Cause.H_NOT_FINITE),
+                (shape.depth <= SUM_ROUNDINGS * eps(start) * jnp.abs(self.level), Cause.NO_INTERIOR),
+                (~jnp.isfinite(shape.extent), Cause.UNBOUNDED),
+                (self.strong_convexity is not None and ~(self.strong_convexity > 0), Cause.STRONG_CONVEXITY),
+            ),
+            guides=lambda _point, gradient: [gradient.residual],
+            projected_step=projected_step,
+        )
+
+
+class _Excess(Constraint):
+    """h − level."""
+
+    h: Callable[[Array], Array]
+    level: Array
+    center: Array | None = None
+    """With `depth`, what a survey found. They sharpen `curvature` and `rounding`."""
+    depth: Array | float = 0.0
+
+    def value(self, point: Lifted) -> Array:
+        return self.h(point.vector) - self.level
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """The searches need to see where the gradient is not finite."""
+        return jax.value_and_grad(self)(x)
+
+    def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
+        return jax.linearize(jax.grad(self.h), x)[1]
+
+    def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
+        # A norm has no curvature along rays. What it lacks there beside a quadratic is added along the
+        # normal, which gives the Hessian of its square, a function with the same sublevel sets.
+        x, normal = point.vector, self.gradient(point)
+        outward = x if self.center is None else x - self.center
+        images = finite_part(
+            derivative_along(jax.grad(self.h), x, jnp.concatenate([block.vector, outward[None]]))
+        )
+        rise, slopes = normal @ outward, inner(block.vector, normal)
+        lacking = jnp.clip(1 - divide(images[-1] @ outward, rise), 0, 1) / jnp.maximum(rise, self.depth)
+        return times_transpose(images[:-1], block.vector) + jnp.outer(lacking * slopes, slopes)
+
+    def rounding(self, point: Lifted) -> Array:
+        # The level may have been folded into h, and then the depth tells its size.
+        return super().rounding(point) + eps(point.vector) * (2 * jnp.abs(self.level) + self.depth)

@@ -1,0 +1,106 @@
+"""Counting a run's memory before anything is allocated."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+from ..inputs.closures import Closure
+from ..linalg.rows import Rows
+from ..runtime.capacity import device_capacity
+from ..runtime.lifetimes import compiled
+from ..runtime.placement import num_devices
+from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import tree_bytes
+from .assembly import Specification
+from .iteration import Method
+from .solution import History
+
+# Rows are live beside a recombined copy of themselves, and the small solves hold a few d × d matrices.
+_COPIES_OF_ROWS = 2
+_SQUARE_MATRICES = 6
+# Under vmap each loop and branch keeps its old carry beside the new one, for the lanes that sit it out.
+_COPIES_OF_CACHE = 6
+_COPIES_OF_HISTORY = 4
+# On a CPU the counters, bits and stages of a Gaussian draw are all whole arrays.
+_BYTES_PER_DRAW = 40
+_LIFTED_VECTORS = 32
+_COPIES_OF_INTERMEDIATE = 4
+
+
+def _lifted_bytes(method: Method, x: Any) -> int:
+    # The problem is no argument, since JAX would keep its structure, and with that the user's functions.
+    return tree_bytes(jax.eval_shape(lambda x: method.problem.lift(Rows(x)), x))
+
+
+def section_bytes(method: Method, x: Any) -> int:
+    """The working memory of one run's sections."""
+    rows = method.sections.count_rows(x.shape[0])
+    return _COPIES_OF_ROWS * rows * _lifted_bytes(method, x) + _SQUARE_MATRICES * rows**2 * x.dtype.itemsize
+
+
+def history_bytes(length: int | None, x: Any) -> int:
+    return 0 if length is None else len(History._fields) * (length + 1) * x.dtype.itemsize
+
+
+def _largest_intermediate(program: Jaxpr, inputs: Iterable[Var]) -> int:
+    """The bytes of the largest array that `program` computes from `inputs`, and so once for each lane."""
+    varying, largest = set(inputs), 0
+    for equation in program.eqns:
+        varies = [isinstance(operand, Var) and operand in varying for operand in equation.invars]
+        if not any(varies):
+            continue
+        varying.update(equation.outvars)
+        for inner in jaxprs_in_params(equation.params):
+            # Calls, scans and branches pass their last operands on in order.
+            passed = itertools.compress(reversed(inner.invars), reversed(varies))
+            largest = max(largest, _largest_intermediate(inner, passed))
+    return max([largest, *(tree_bytes(variable.aval) for variable in varying)])
+
+
+def lane_bytes(specification: Specification, x: Array, history_length: int | None) -> int:
+    """The memory that each lane adds to a sweep, with its result and without the shared data."""
+    return next(iter(jax.eval_shape(lambda: _counted(specification, x, history_length))))
+
+
+@compiled
+@exact_arithmetic
+def _counted(specification: Specification, x: Array, history_length: int | None) -> dict[int, None]:
+    """The count is the key of the result, so that it is kept with the trace and nothing has to run."""
+    method = specification.build(x)
+    rows, lifted = method.sections.count_rows(x.shape[0]), _lifted_bytes(method, x)
+    nodes = jax.tree.leaves(specification, is_leaf=lambda node: isinstance(node, Closure))
+    intermediate = sum(
+        _largest_intermediate(node.program.jaxpr, node.program.jaxpr.invars[len(node.data) :])
+        for node in nodes
+        if isinstance(node, Closure)
+    )
+    # A finite sum's loss is traced for one example, and evaluated on all of them.
+    intermediate += getattr(method.problem.objective, "num_examples", 0) * x.dtype.itemsize
+    total = (
+        max(section_bytes(method, x), _BYTES_PER_DRAW * rows * x.shape[0])
+        + (_COPIES_OF_CACHE * rows * lifted if method.sections.is_guided else 0)
+        + _LIFTED_VECTORS * lifted
+        + _COPIES_OF_INTERMEDIATE * (rows + 1) * intermediate
+        + _COPIES_OF_HISTORY * history_bytes(history_length, x)
+    )
+    return {total: None}
+
+
+def require_room(method: Method, x: Any, history_length: int | None) -> None:
+    capacity = device_capacity()
+    if capacity is None:
+        return
+    # Rows may be sharded over accelerators, each with memory of its own.
+    capacity *= jax.process_count() if jax.default_backend() == "cpu" else num_devices()
+    sections, history = section_bytes(method, x), history_bytes(history_length, x)
+    if sections + history > capacity:
+        remedy = "a smaller d or cache" if sections > history else "a smaller max_steps, or history=False"
+        raise MemoryError(
+            f"This run needs about {(sections + history) / 1e9:,.1f} GB "
+            f"({sections / 1e9:,.1f} for its sections and {history / 1e9:,.1f} for its history), "
+            f"but there are {capacity / 1e9:,.1f} GB. Use {remedy}."
+        )

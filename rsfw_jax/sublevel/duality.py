@@ -1,0 +1,113 @@
+"""The bound on a sublevel set's support that weak duality gives at an inexact vertex.
+
+For any t > 0 and y, the support max −g·(s − centre) is at most −g·(y − centre) + (remainder − h(y))/t,
+where the remainder is how far t·g·y + h(y) lies above its minimum over the set.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.constraint import Constraint
+from ..geometry.margins import SUM_ROUNDINGS
+from ..linalg.vectors import divide, eps, norm, unit
+from .descent import distance_to_boundary
+from .survey import Survey
+
+# The minimum of a quadratic is one Newton step away, and that of a quartic three.
+_NEWTON_STEPS_TO_MINIMUM = 4.0
+_NOISE_PROBES = 16
+# Rounding may be this many times the largest that the probes met.
+_NOISE_MARGIN = 2.0
+# A residual that leaves the domain within this share of its step points at an edge that is already reached.
+_EDGE_SHARE = 1e-3
+# The probes' distances, as powers of ε: from just above the rounding of y to a good part of the set.
+_NOISE_EXPONENTS = (0.75, 0.2)
+
+
+class Trial(NamedTuple):
+    """A point y and a multiplier 1/t, with Newton's system there.
+
+    Its matrix is M = ∇²h + weight·∇h∇hᵀ + damping·(the survey's metric), and its residual r = t·g + ∇h.
+    """
+
+    y: Array
+    t: Array
+    value: Array
+    normal: Array
+    weight: Array
+    damping: Array
+    step: Array
+    """−M⁻¹r"""
+    energy: Array
+    """An upper bound on rᵀM⁻¹r, or infinity."""
+    flattest: Array
+    """A direction in which M is about as flat as in any."""
+
+
+def duality_bound(
+    h: Constraint, survey: Survey, g: Array, trial: Trial, strong_convexity: Array | None
+) -> tuple[Array, Array, Array]:
+    """The bound or infinity, the set's radius along its flattest direction, and whether h was seen
+    to be clearly less curved than `strong_convexity`.
+    """
+    y, outward, unit_roundoff = trial.y, trial.y - survey.center, eps(g)
+    flattest = divide(trial.flattest, norm(survey.frame.coordinates(trial.flattest)))
+    width = distance_to_boundary(h, survey.center, survey.depth, flattest)
+    residual = trial.t * g + trial.normal
+    if strong_convexity is None:
+        # Curvature below the damping is not seen, and over the set's width it could be worth this much.
+        hidden = trial.damping * jnp.maximum(width, survey.extent) ** 2 + trial.weight * trial.value**2 / 2
+        remainder = (
+            _newton_remainder(h, survey, g, trial) + _stiff_remainder(h, survey, trial, residual) + hidden
+        )
+        is_refuted = jnp.bool(False)
+    else:
+        remainder = norm(residual) ** 2 / (2 * strong_convexity)
+        direction = unit(trial.flattest)
+        is_refuted = direction @ h.hessian_operator(y)(direction) < strong_convexity / 2
+    noise = _NOISE_MARGIN * _noise(h, trial, outward)
+    noise += SUM_ROUNDINGS * unit_roundoff * (survey.depth + jnp.abs(trial.normal) @ jnp.abs(y))
+    bound = -jnp.sum(g * outward) + (remainder + noise - trial.value) / trial.t
+    return bound + SUM_ROUNDINGS * unit_roundoff * (jnp.abs(g) @ jnp.abs(outward)), width, is_refuted
+
+
+def _newton_remainder(h: Constraint, survey: Survey, g: Array, trial: Trial) -> Array:
+    """A multiple of rᵀM⁻¹r, provided that the true slope has turned within as many Newton steps."""
+    # A step below the rounding of y would show no change of slope.
+    visible = eps(g) * (survey.depth + jnp.abs(trial.normal) @ jnp.abs(trial.y))
+    amount = jnp.maximum(_NEWTON_STEPS_TO_MINIMUM, jnp.sqrt(divide(visible, trial.energy)))
+    value, normal = h.value_and_gradient(trial.y + amount * trial.step)
+    slope = (trial.t * g + (1 + trial.weight * (value - trial.value)) * normal) @ trial.step
+    return jnp.where((slope >= 0) | ~jnp.isfinite(value), amount * trial.energy, jnp.inf)
+
+
+def _stiff_remainder(h: Constraint, survey: Survey, trial: Trial, residual: Array) -> Array:
+    """The residual measured by the set's overall curvature in each coordinate.
+
+    Curvature that is huge only near y, as an entropy's is at a tiny coordinate, would hide from Newton's
+    method that the coordinate has far to go. Coordinates that press against the domain's edge have not.
+    """
+    y = trial.y
+    of_entries = jnp.abs(h.hessian_operator(y)(y)) + jnp.abs(trial.normal)
+    residual = jnp.sign(residual) * jnp.fmax(jnp.abs(residual) - SUM_ROUNDINGS * eps(y) * of_entries, 0)
+    step = -residual * survey.extent**2 / (survey.depth * survey.frame.metric_diagonal())
+    outwards = step * (y - survey.center) > 0
+    at_edge = ~jnp.isfinite(h.value_and_gradient(y + jnp.where(outwards, _EDGE_SHARE * step, 0))[0])
+    return -jnp.sum(jnp.where(outwards & at_edge, 0, residual * step))
+
+
+def _noise(h: Constraint, trial: Trial, outward: Array) -> Array:
+    """The rounding of h near y, as far as it shows in values that convexity forbids.
+
+    Between two points a convex function changes by no less than its slope at the first, and by no more
+    than its slope at the second. The distances span all scales, since h may cancel terms of any size.
+    """
+    shares = eps(outward) ** jnp.linspace(*_NOISE_EXPONENTS, _NOISE_PROBES, dtype=outward.dtype)
+    points = trial.y - shares[:, None] * outward
+    values, normals = jax.vmap(h.value_and_gradient)(points)
+    steps, changes = points - trial.y, values - trial.value
+    forbidden = jnp.maximum(steps @ trial.normal - changes, changes - jnp.sum(steps * normals, axis=1))
+    return jnp.max(jnp.where(forbidden > 0, forbidden, 0))

@@ -1,0 +1,206 @@
+"""A folder that holds the finished chunks of a sweep.
+
+Format 1 is `sweep.json`, which describes the problem, and one `lanes-N.npz` for each chunk. A
+chunk holds the public fields of `Solution` by name, and the private state under `state/` with a
+version of its own. Every release keeps the names of the state's portable part, and so can continue it.
+"""
+
+import dataclasses
+import hashlib
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..runtime.files import atomically
+from ..runtime.lifetimes import compiled
+from ..runtime.precision import exact_arithmetic
+from ..solver.solution import History, Solution, State
+from ..solver.solve import fingerprint_tolerance
+from ..solver.status import Status
+from ..solver.task import Task
+from .chunks import Chunk, take
+from .identity import Identity, differences
+
+FORMAT_VERSION = 1
+STATE_VERSION = 2
+"""Raise it when a field of `State` changes its meaning. Changes of name, shape or dtype are noticed."""
+
+# The leaves of a status. Files that were written before causes were told apart hold only the first.
+_STATUS_FIELDS = ("status", "status/cause", "status/nonconvex")
+
+_MANIFEST = "sweep.json"
+_PLAIN_FIELDS = ("value", "gap", "success", "num_steps", "multiplier")
+
+
+def _public_arrays(solution: Solution) -> dict[str, Any]:
+    arrays = {name: getattr(solution, name) for name in _PLAIN_FIELDS} | {"status": solution.status.code}
+    arrays |= {f"x/{index}": leaf for index, leaf in enumerate(jax.tree.leaves(solution.x))}
+    if solution.history is not None:
+        arrays |= {f"history/{name}": leaf for name, leaf in solution.history._asdict().items()}
+    return arrays
+
+
+def _status_arrays(solution: Solution) -> dict[str, Any]:
+    return dict(zip(_STATUS_FIELDS, jax.tree.leaves(solution.status), strict=True))
+
+
+def _state_arrays(state: State) -> dict[str, Any]:
+    return {
+        f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}": leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }
+
+
+def _lane_forms(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+@compiled
+@exact_arithmetic
+def _values(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return task.specification.objective.value_at(x), task.specification.objective.value_at(task.x0)
+
+
+class Checkpoint:
+    """Making one and loading from it only read. The first write is that of the first finished chunk."""
+
+    def __init__(self, folder: Any, identity: Identity, count: int) -> None:
+        self._folder, self._identity, self._count = Path(folder), identity, count
+        if self._folder.exists() and not self._folder.is_dir():
+            raise self._refusal("is a file, but must be a folder")
+        self._manifest = self._read_manifest()
+        if self._manifest is not None and (found := differences(self._manifest["problem"], identity)):
+            raise self._refusal(f"belongs to another problem: {'; '.join(found)}. Use another folder")
+
+    @property
+    def width(self) -> int | None:
+        """The lanes per chunk with which the sweep began. The same width gives the same rounding."""
+        return None if self._manifest is None else self._manifest["width"]
+
+    def require_same_objective(self, task: Task, solution: Solution) -> None:
+        """Another build's digests of functions cannot be compared, but f at a stored x can."""
+        if self._manifest is None or self._manifest["problem"]["build"] == self._identity["build"]:
+            return
+        for lane in np.flatnonzero(np.isfinite(solution.value))[:1]:
+            x = task.layout.flatten(take(solution.x, lane), "x")
+            stored, (value, initial) = solution.value[lane], _values(task, x)
+            if not abs(value - stored) <= fingerprint_tolerance(x) * max(abs(stored), abs(initial - stored)):
+                raise self._refusal(
+                    f"belongs to another problem: f at a stored x was {stored} and is now {value}. "
+                    "Use another folder"
+                )
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"The checkpoint {self._folder} {reason}. It was left untouched.")
+
+    def _chunk_files(self) -> list[Path]:
+        return sorted(self._folder.glob("lanes-*.npz"))
+
+    def _require_known(self, version: Any) -> None:
+        if version != FORMAT_VERSION:
+            raise self._refusal(
+                f"has format version {version}, but this release reads {FORMAT_VERSION}. Upgrade rsfw-jax"
+            )
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        path = self._folder / _MANIFEST
+        if not path.exists():
+            if self._chunk_files():
+                raise self._refusal(f"is damaged: it has chunks but no {_MANIFEST}")
+            return None
+        try:
+            manifest = json.loads(path.read_bytes())
+            version = manifest["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise self._refusal(f"is damaged: {_MANIFEST} cannot be read ({error!r})") from error
+        self._require_known(version)
+        if manifest.pop("checksum", None) != _checksum(manifest):
+            raise self._refusal(f"is damaged: {_MANIFEST} does not match its checksum")
+        return manifest
+
+    def _read_chunk(self, path: Path, like: Solution) -> dict[str, np.ndarray]:
+        def damaged(reason: str) -> ValueError:
+            return self._refusal(
+                f"is damaged: {path.name} {reason}. Delete that file to solve its lanes again"
+            )
+
+        try:
+            # Reading a member to its end checks its CRC.
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            lanes, owner, version = arrays["lanes"], str(arrays["sweep"]), arrays["format_version"].item()
+            wanted = _public_arrays(like) | _state_arrays(like.state.portable())
+            needed = {name: arrays[name] for name in wanted}
+        except (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, ValueError) as error:
+            raise damaged(f"cannot be read ({error!r})") from error
+        self._require_known(version)
+        if owner != _checksum(self._manifest):
+            raise damaged("was written by another sweep")
+        if (
+            _lane_forms(needed) != _lane_forms(wanted)
+            or any(array.shape[:1] != lanes.shape for array in needed.values())
+            or not np.isin(lanes, np.arange(self._count)).all()
+        ):
+            raise damaged("holds arrays of the wrong shape or type")
+        return arrays
+
+    def load(self, like: Solution) -> list[Chunk]:
+        """The finished chunks. `like` has the form of a result, with any number of lanes."""
+        stored = [self._read_chunk(path, like) for path in self._chunk_files()]
+        return [(arrays["lanes"], _solution(arrays, like)) for arrays in stored]
+
+    def save(self, chunk: Chunk, width: int) -> None:
+        lanes, solution = chunk
+        if self._manifest is None:
+            manifest = {"format_version": FORMAT_VERSION, "width": width, "problem": self._identity}
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with atomically(self._folder / _MANIFEST) as file:
+                file.write(json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode())
+            self._manifest = manifest
+        header: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "state_version": STATE_VERSION,
+            "sweep": _checksum(self._manifest),
+            "lanes": lanes,
+        }
+        with atomically(self._folder / f"lanes-{lanes[0]:06d}.npz") as file:
+            np.savez(
+                file,
+                **header,
+                **_status_arrays(solution) | _public_arrays(solution),
+                **_state_arrays(solution.state),
+            )
+
+
+def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
+    found = {name: array for name, array in arrays.items() if name.startswith("state/")}
+    is_ours = arrays.get("state_version") == STATE_VERSION and _lane_forms(found) == _lane_forms(
+        _state_arrays(like.state)
+    )
+    form = like.state if is_ours else like.state.portable()
+    state = jax.tree.unflatten(jax.tree.structure(form), [found[name] for name in _state_arrays(form)])
+    leaves, structure = jax.tree.flatten(like.x)
+    curves: list[Any] = [arrays.get(f"history/{name}") for name in History._fields]
+    plain: dict[str, Any] = {name: arrays[name] for name in _PLAIN_FIELDS}
+    return Solution(
+        x=jax.tree.unflatten(structure, [arrays[f"x/{index}"] for index in range(len(leaves))]),
+        status=Status(*map(arrays.get, _STATUS_FIELDS)),
+        history=None if like.history is None else History(*curves),
+        state=state,
+        **plain,
+    )
+
+
+def with_uniform_states(chunks: list[Chunk]) -> list[Chunk]:
+    """A sweep can be continued only as a whole, so one portable state makes all of them so."""
+    if all(solution.state.monitor is not None for _, solution in chunks):
+        return chunks
+    return [(lanes, dataclasses.replace(each, state=each.state.portable())) for lanes, each in chunks]

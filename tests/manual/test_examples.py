@@ -1,0 +1,68 @@
+"""The scripts in examples/, checked against SciPy where they claim an optimum."""
+
+import runpy
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from places import ROOT
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def logistic_loss(x, inputs, labels):
+    return np.mean(np.logaddexp(0, inputs @ x) - labels * (inputs @ x))
+
+
+def fit_in_ball(inputs, labels, radius):
+    return scipy.optimize.minimize(
+        logistic_loss,
+        np.zeros(inputs.shape[1]),
+        args=(inputs, labels),
+        jac=lambda x, *_: (scipy.special.expit(inputs @ x) - labels) @ inputs / len(labels),
+        constraints={"type": "ineq", "fun": lambda x: radius**2 - x @ x, "jac": lambda x: -2 * x},
+        tol=1e-12,
+        options={"maxiter": 500},
+    )
+
+
+def test_jitted_pipeline():
+    script = example("jitted_pipeline")
+    solutions, accuracies = script["main"]()
+    assert solutions.success.all()
+    assert accuracies.mean() > 0.96
+    inputs, labels, folds, _ = script["load_folds"]()
+    for value, rows in zip(solutions.value, folds, strict=True):
+        standard = (inputs[rows] - inputs[rows].mean(axis=0)) / inputs[rows].std(axis=0)
+        assert value == pytest.approx(fit_in_ball(standard, labels[rows], script["RADIUS"]).fun, abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def flax_training():
+    return example("flax_training")
+
+
+@pytest.mark.parametrize("radius", [10.0, 100.0])
+def test_flax_training(flax_training, radius):
+    results = flax_training["main"](radius)
+    for params, accuracy in results.values():
+        assert accuracy > 0.95
+        for layer in params.values():
+            squares = sum(np.sum(np.asarray(leaf, float) ** 2) for leaf in jax.tree.leaves(layer))
+            assert squares <= radius**2 * (1 if params is results["RSFW"][0] else 1 + 1e-5)
+    assert results["RSFW"][1] > results["Adam"][1] - 0.015
+
+
+def test_tune_radius():
+    script = example("tune_radius")
+    course, (train, valid) = script["main"](), script["load_split"]()
+    best = scipy.optimize.minimize_scalar(
+        lambda radius: logistic_loss(fit_in_ball(*train, radius).x, *valid), bounds=(0.5, 10)
+    )
+    assert course[-1][0] == pytest.approx(best.x, rel=0.02)
+    assert course[-1][1] == pytest.approx(best.fun, abs=1e-4)
+    assert course[-1][1] < course[0][1] / 2

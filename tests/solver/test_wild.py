@@ -1,0 +1,96 @@
+"""Badly scaled random problems, judged in extended precision. `--exhaustive` runs 20,000 of them.
+
+A failure names its problems. Run one again with `python tests/helpers/wild/run.py FAMILY:DTYPE:SEED`.
+"""
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from wild import referee as verdicts
+from wild.extended import WIDE_EPS, wide
+from wild.families import DTYPES, FAMILIES, outcomes, pose
+from wild.referee import Answer
+from wild.run import describe, shares, tally
+
+pytestmark = pytest.mark.skipif(WIDE_EPS > 1e-18, reason="the referee needs a long double wider than float64")
+
+QUICK = {("diagonal", "float32"): 150, ("dense", "float64"): 150}
+# The share of solvable problems that must succeed. Frank-Wolfe steps without a model converge slowly.
+FLOOR = 0.9
+FLOORS = {"dense-haar": 0.5, "sublevel-full": 0.5, "user": 0.5}
+
+
+def batches():
+    for (name, dtype), count in QUICK.items():
+        yield pytest.param(name, dtype, count, id=f"{name}-{dtype}")
+    for dtype in DTYPES:
+        for name, count in shares(20_000, FAMILIES, DTYPES).items():
+            yield pytest.param(name, dtype, count, id=f"{name}-{dtype}-all", marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize(("name", "dtype", "count"), list(batches()))
+def test_answers_are_true(name, dtype, count):
+    results = list(outcomes(name, dtype, range(count)))
+    faults = [describe(result) for result in results if set(result.findings) & set(verdicts.FAULTS)]
+    assert not faults, "\n".join(faults)
+    counts = tally(results)
+    assert counts["solvable"] > 0
+    assert counts["solved"] >= int(FLOORS.get(name, FLOOR) * counts["solvable"])
+    assert counts[verdicts.BEATEN] <= 0.05 * count
+
+
+@pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.n < 100])
+def test_referee_tells_true_answers_from_false(name):
+    posed = (pose(name, "float64", seed) for seed in range(100))
+    problem, referee, _ = next(
+        (problem, referee, draw)
+        for problem, referee, draw in posed
+        if referee.solvable
+        and not problem.site.interior
+        and referee.first - referee.best > abs(referee.best) / 100
+    )
+    site, best = problem.site, referee.witness.astype(float)
+    error = float(referee.first - referee.best)
+
+    def findings(status, x, gap):
+        return set(referee.judge(Answer(status, x, 0.0, gap))[0]) & set(verdicts.FAULTS)
+
+    assert not findings("SUCCESS", best, 0.0)
+    assert not findings("MAX_STEPS", site.start, 1.001 * error)
+    assert findings("MAX_STEPS", site.start, 0.999 * error) == {verdicts.SMALL_GAP}
+    assert findings("SUCCESS", site.start, 2 * error) == {verdicts.FALSE_SUCCESS}
+    assert verdicts.INFEASIBLE in findings("STALLED", best + 1e-5 * (best - site.shape.center), np.inf)
+    assert findings("MAX_STEPS", best, np.nan) == {verdicts.SILENT_NAN}
+    assert findings("RAISED", None, np.inf) == {verdicts.REFUSED}
+
+
+def test_referee_finds_the_optimum_of_the_rounded_problem():
+    """Ridge regression by its SVD. Rounding to float32 has moved the optimum from where it was planted."""
+    for seed in range(40):
+        problem, referee, _ = pose("ball-least-squares", "float32", seed)
+        center, radius = problem.site.shape.center, float(problem.site.radius)
+        left, values, right = np.linalg.svd(problem.f.design.astype(float), full_matrices=False)
+        image = values * ((problem.f.targets - problem.f.design @ center).astype(float) @ left)
+
+        def step(log_ridge, image=image, values=values):
+            return image / (values**2 + np.exp(log_ridge))
+
+        def excess(log_ridge, step=step, radius=radius):
+            return np.linalg.norm(step(log_ridge)) - radius
+
+        optimum = problem.f(center + step(brentq(excess, -200, 200) if excess(-200) > 0 else -200) @ right)
+        rounding = problem.f.measure(referee.witness, referee.eps)[1]
+        assert abs(referee.best - optimum) <= 1e-7 * optimum + 1e-3 * rounding, seed
+
+
+def test_solver_and_referee_see_the_same_functions():
+    for seed in range(30):
+        problem, referee, _ = pose("sublevel-full", "float64", seed)
+        site = problem.site
+        value, rounding = problem.f.measure(wide(site.start), 8 * referee.eps)
+        assert abs(float(jax.jit(problem.fun)(site.start, *problem.args)) - value) <= rounding, seed
+        if referee.solvable:
+            region, ray = site.shape.build(site.radius), site.shape.edge - site.shape.center
+            assert region.contains((site.shape.edge - 1e-4 * ray).astype(float)), seed
+            assert not region.contains((site.shape.edge + 1e-4 * ray).astype(float)), seed
