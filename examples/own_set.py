@@ -37,7 +37,7 @@ class WeightedBall(extend.SmoothSet):
 
         return extend.Geometry(
             constraints=self.constraint_functions(start),
-            depths=(radius**2 / 2,),
+            depths=(radius**2 / 2,),  # −h(0). Given these, the centre is the origin.
             oracle=extend.Oracle.exact(lmo, pull_inside),
             metric=extend.Metric.applying(lambda rows: weights * rows, lambda rows: rows / weights, weights),
         )

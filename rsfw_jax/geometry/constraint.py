@@ -89,7 +89,9 @@ def last_point_on_ray(constraint: Constraint, center: Array, direction: Array, l
     """The last feasible point of center + t·direction, for t up to `limit`."""
     lifted = Lifted(direction, (), constraint.image(Rows(direction)))
     amount, at_edge = max_step(constraint, constraint.lift(center), lifted, limit)
-    return center + jnp.where(at_edge, (1 - _EDGE_ROUNDINGS * eps(amount)) * amount, amount) * direction
+    short = center + (1 - _EDGE_ROUNDINGS * eps(amount)) * amount * direction
+    # Far from the origin, the rounding of a point can outweigh that retreat.
+    return jnp.where(at_edge & jnp.isfinite(constraint(short)), short, center + amount * direction)
 
 
 def pull_along_ray(constraint: Constraint, center: Array, x: Array) -> Array:

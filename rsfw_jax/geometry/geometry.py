@@ -11,7 +11,7 @@ from ..linalg.lifted import Lifted
 from ..linalg.operators import ROUNDING_OF_DATA
 from ..linalg.rows import Rows
 from ..linalg.vectors import eps, norm
-from ..runtime.causes import Cause
+from ..runtime.causes import Cause, first_cause, first_of
 from .constraint import Constraint
 from .margins import START_ROUNDINGS
 from .metric import Metric
@@ -30,11 +30,11 @@ class Geometry:
 
     constraints: tuple[Constraint, ...]
     """The set is where none of these is positive."""
-    depths: tuple[Array, ...]
-    """Minus each constraint at the centre."""
     oracle: Oracle
+    depths: tuple[Array, ...] = ()
+    """Minus each constraint at the centre. Give them only to save that evaluation."""
     center: Array | None = None
-    """A point well inside. None stands for the origin."""
+    """A point well inside. With `depths` given, None stands for the origin, and saves some products."""
     metric: Metric = dataclasses.field(default_factory=Metric)
     extent: Array | None = None
     """About the set's radius in the metric. None stands for the root of its depth."""
@@ -47,8 +47,22 @@ class Geometry:
     """The projected gradient step for an objective of a given curvature. Sections need it where the
     boundary bends too sharply for its osculating ellipsoid to be of use."""
     cache_rows: int = _CACHE_ROWS
+    may_have_domain: bool = False
+    """Whether a constraint may be NaN just beyond the boundary, where rounding could put a step."""
     opaque_set: Any = None
     """For a set with no constraint function, the object whose `contains` and `section_lmo` stand in."""
+
+    def __post_init__(self) -> None:
+        for name in ("constraints", "depths"):
+            if not isinstance(getattr(self, name), tuple | list):
+                raise TypeError(f"a Geometry's {name} must be a tuple, with one entry for each constraint")
+        if self.constraints and not self.depths:
+            if self.center is None:
+                raise TypeError("a Geometry needs a center inside the set, such as jnp.zeros_like(start)")
+            depths = tuple(-constraint(self.center) for constraint in self.constraints)
+            outside = first_cause(*((~(depth > 0), Cause.CENTER_OUTSIDE) for depth in depths))
+            object.__setattr__(self, "depths", depths)
+            object.__setattr__(self, "fault", first_of(first_cause((True, self.fault)), outside))
 
     @property
     def is_ellipsoid(self) -> bool:

@@ -61,7 +61,8 @@ class NewtonRegion(NamedTuple):
     def minimize(self, slopes: Array, hessian: Array) -> Array:
         if self.lead is None:
             return self._descend(slopes, hessian, None)
-        step = quadratic_step_size(-slopes @ self.lead, self.lead @ hessian @ self.lead) * self.lead
+        lead = finite_part(self.lead)
+        step = quadratic_step_size(-slopes @ lead, lead @ hessian @ lead) * lead
         amount, _ = self._max_step(self.point, self.block.combined(step), 1.0)
         return self._descend(slopes, hessian, amount * step)
 
@@ -105,7 +106,8 @@ class NewtonRegion(NamedTuple):
         ) -> tuple[Array, Lifted, Array, Array, Array]:
             step, point, damping, _, count = state
             ellipsoids, local = self._osculating(point, damping), slopes + matrix @ step
-            change = minimize_in_all(ellipsoids, local, hessian)
+            # At the edge of a domain the model can overflow. It then offers no step.
+            change = finite_part(minimize_in_all(ellipsoids, local, hessian))
             direction = self.block.combined(change)
             predicted = -(local @ change + change @ matrix @ change / 2)
             normals = jnp.stack([each.normal for each in ellipsoids])

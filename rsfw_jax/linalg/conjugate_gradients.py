@@ -17,7 +17,7 @@ from .vectors import divide, eps, norm
 _SPARE_ITERATIONS, _ITERATIONS_PER_DIMENSION, _MOST_ITERATIONS = 200, 50, 20_000
 
 
-class Progress(NamedTuple):
+class KrylovRun(NamedTuple):
     """The state of a solve of A·y = b with ‖b‖ = 1 and preconditioner M."""
 
     solution: Array
@@ -59,16 +59,16 @@ def iteration_limit(size: int) -> int:
 def conjugate_gradients(
     apply: Callable[[Array], Array],
     right_side: Array,
-    is_enough: Callable[[Progress], Array],
+    is_enough: Callable[[KrylovRun], Array],
     precondition: Callable[[Array], Array] = lambda residual: residual,
     limit: Array | int | None = None,
-) -> tuple[Progress, Array]:
+) -> tuple[KrylovRun, Array]:
     """Solve for `right_side` scaled to length 1. Returns the final state and that length."""
     length = norm(right_side)
     residual = divide(right_side, length)
     direction = precondition(residual)
     zero = jnp.zeros_like(length)
-    start = Progress(
+    start = KrylovRun(
         jnp.zeros_like(residual),
         residual,
         direction,
@@ -82,12 +82,12 @@ def conjugate_gradients(
     )
     limit = iteration_limit(len(residual)) if limit is None else limit
 
-    def unfinished(state: Progress) -> Array:
+    def unfinished(state: KrylovRun) -> Array:
         return (
             (state.residual_energy > 0) & ~state.indefinite & (state.iterations < limit) & ~is_enough(state)
         )
 
-    def iterate(state: Progress) -> Progress:
+    def iterate(state: KrylovRun) -> KrylovRun:
         image = apply(state.direction)
         curvature = state.direction @ image / state.residual_energy
         definite = curvature > 0
@@ -96,7 +96,7 @@ def conjugate_gradients(
         preconditioned = precondition(residual)
         residual_energy = residual @ preconditioned
         decay = residual_energy / state.residual_energy
-        return Progress(
+        return KrylovRun(
             solution=state.solution + amount * state.direction,
             residual=residual,
             direction=jnp.where(definite, preconditioned + decay * state.direction, state.direction),

@@ -90,7 +90,7 @@ class Operator(eqx.Module):
     def __call__(self, vectors: Array) -> Array:
         return self.apply(Rows(vectors))
 
-    def conform(self, like: Any, name: str) -> "Operator":
+    def conformed_to(self, like: Any, name: str) -> "Operator":
         """The operator in the dtype of `like`, after checking that the sizes agree."""
         if self.size is not None:
             checks.same_size(name, self.size, like.shape[0])
@@ -163,7 +163,7 @@ class MatrixFree(Operator):
     def apply(self, rows: Rows) -> Array:
         return map_rows(self.action, rows.dense)
 
-    def conform(self, like: Any, name: str) -> "MatrixFree":
+    def conformed_to(self, like: Any, name: str) -> "MatrixFree":
         return MatrixFree(trace(self.action, name, (like,), like))
 
     def factor(self, like: Array) -> Factor:

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..runtime.lanes import when
 from ..runtime.trees import select
-from .conjugate_gradients import Progress, conjugate_gradients, iteration_limit
+from .conjugate_gradients import KrylovRun, conjugate_gradients, iteration_limit
 from .factorisations import cholesky, lane_by_lane
 from .orthonormal import relative_shift
 from .probes import generic_probe, generic_rows
@@ -145,7 +145,7 @@ def _accuracy(like: Array) -> float:
     return eps(like) ** 0.5
 
 
-def _solved(product: Product, right_sides: Array, limit: Array | int) -> tuple[Progress, Array]:
+def _solved(product: Product, right_sides: Array, limit: Array | int) -> tuple[KrylovRun, Array]:
     accuracy = _accuracy(right_sides) / plain_norm(generic_probe(right_sides[0]))
     return jax.vmap(
         lambda row: conjugate_gradients(
@@ -154,7 +154,7 @@ def _solved(product: Product, right_sides: Array, limit: Array | int) -> tuple[P
     )(right_sides)
 
 
-def _is_round(generic: Progress, length: Array) -> Array:
+def _is_round(generic: KrylovRun, length: Array) -> Array:
     """Whether the solve of a generic vector of this length converged, and met no very low curvature."""
     converged = jnp.sqrt(generic.residual_energy) * length <= 2 * _accuracy(length)
     return converged & (plain_norm(generic.solution) * generic.largest_curvature <= _ROUND_CONDITION)

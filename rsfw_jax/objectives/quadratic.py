@@ -35,7 +35,7 @@ class Quadratic(StructuredObjective):
         # The Hessian is left out of the cast: data that its function holds keep their dtype.
         conformed = StructuredObjective.conformed_to(replaced(self, hessian=None), layout)
         checks.same_size("linear", len(self.linear), layout.size)
-        return replaced(conformed, hessian=self.hessian.conform(layout.flat, "hessian"))
+        return replaced(conformed, hessian=self.hessian.conformed_to(layout.flat, "hessian"))
 
     def find_fault(self) -> Array:
         mean, symmetric = probe(self.hessian, self.linear)

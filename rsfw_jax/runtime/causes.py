@@ -22,6 +22,7 @@ class Cause(enum.IntEnum):
     # Invalid sets.
     RADIUS = "The set's radius must be positive, and its square finite in this dtype."
     CENTER = "The set's center holds NaN or infinity."
+    CENTER_OUTSIDE = "The center of the set's Geometry must lie strictly inside it."
     METRIC_NOT_FINITE = "The metric holds NaN or infinity, so it is not positive definite."
     METRIC_NOT_SYMMETRIC = "The metric is not symmetric; use (M + M.T) / 2."
     METRIC_SINGULAR = (
@@ -66,8 +67,8 @@ class Cause(enum.IntEnum):
         "a norm or a square root has no derivative at zero."
     )
     EDGE_OF_DOMAIN = (
-        "The objective keeps falling up to points of the set where it is NaN or infinite; x is the last "
-        "good iterate. Make it finite there, or shrink the set."
+        "The objective keeps falling up to points where it, or the set's h, is NaN or infinite; x is the "
+        "last good iterate. Make it finite there, or shrink the set."
     )
     STEP_LEFT_DOMAIN = (
         "A step landed where the objective or its gradient is NaN or infinite; x is the last good iterate. "

@@ -79,7 +79,9 @@ class Guided(SectionFamily):
         )
 
     def conformed_to(self, layout: Layout) -> SectionFamily:
-        preconditioner = self.preconditioner and self.preconditioner.conform(layout.flat, "preconditioner")
+        preconditioner = self.preconditioner and self.preconditioner.conformed_to(
+            layout.flat, "preconditioner"
+        )
         return replaced(self, random=min(self.random, layout.size), preconditioner=preconditioner)
 
     def fitted_to(self, problem: Problem, like: Array) -> SectionFamily:

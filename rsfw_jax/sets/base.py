@@ -59,7 +59,6 @@ class ConvexSet(eqx.Module):
 
         return Geometry(
             constraints=(),
-            depths=(),
             oracle=Oracle.exact(lmo, lambda x: as_point(self.pull_inside(x), x, "pull_inside")),
             guides=lambda point, gradient: [lmo(gradient.vector) - point.vector, gradient.vector],
             opaque_set=self,

@@ -60,7 +60,7 @@ class Ellipsoid(SmoothSet):
         if isinstance(metric, MatrixFree) and not self.flat:
             metric = MatrixFree(OnFlatVector(metric.action, (), layout, "metric"))
         radius, center = cast((self.radius, center), layout.dtype)
-        return replaced(self, metric=metric.conform(layout.flat, "metric"), radius=radius, center=center)
+        return replaced(self, metric=metric.conformed_to(layout.flat, "metric"), radius=radius, center=center)
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
         return (EllipsoidConstraint.of(self.metric, self.radius, self.center, like),)

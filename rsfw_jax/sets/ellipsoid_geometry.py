@@ -12,7 +12,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.margins import NORM_ROUNDINGS, SUM_ROUNDINGS, inward_factor
 from ..geometry.metric import Metric
 from ..geometry.oracle import Gradient, Oracle, Request
-from ..linalg.conjugate_gradients import Progress, conjugate_gradients
+from ..linalg.conjugate_gradients import KrylovRun, conjugate_gradients
 from ..linalg.lifted import Lifted
 from ..linalg.operators import Factor, Operator
 from ..linalg.rows import Rows
@@ -145,7 +145,7 @@ def _certificate(
         energy = jnp.sum(uphill * solution)
     else:
 
-        def is_enough(run: Progress) -> Array:
+        def is_enough(run: KrylovRun) -> Array:
             upper = gap(run.energy + 2 * run.error_bound_above(floor))
             return (floor == 0) | request.is_answered(gap(run.energy), upper)
 

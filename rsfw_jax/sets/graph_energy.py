@@ -83,7 +83,7 @@ class GraphEnergy(SmoothSet):
     def conformed_to(self, layout: Layout) -> ConvexSet:
         layout.require_real("GraphEnergy", "write the energy as a SublevelSet, with flat=False")
         weights = cast(replaced(self, laplacian=None), layout.dtype)
-        return replaced(weights, laplacian=self.laplacian.conform(layout.flat, "laplacian"))
+        return replaced(weights, laplacian=self.laplacian.conformed_to(layout.flat, "laplacian"))
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
         diagonal = self.laplacian.stored_diagonal()

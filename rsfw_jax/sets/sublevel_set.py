@@ -69,20 +69,20 @@ class SublevelSet(SmoothSet):
         return replaced(self, h=h, level=level, strong_convexity=strong_convexity)
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
-        return (_Excess(self.h, self.level),)
+        return (_AboveLevel(self.h, self.level),)
 
     def build_geometry(self, start: Array) -> Geometry:
-        shape = survey(_Excess(self.h, self.level), start, self.level)
-        excess, frame = _Excess(self.h, self.level, shape.center, shape.depth), shape.frame
+        shape = survey(_AboveLevel(self.h, self.level), start, self.level)
+        constraint, frame = _AboveLevel(self.h, self.level, shape.center, shape.depth), shape.frame
 
         def search(g: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]) -> Support:
-            return search_support(excess, shape, g, warm_start, self.strong_convexity, is_enough)
+            return search_support(constraint, shape, g, warm_start, self.strong_convexity, is_enough)
 
         def projected_step(point: Lifted, gradient: Gradient, curvature: Array) -> Array:
             x = point.vector
 
             def projected(_: Array) -> Array:
-                step = project_gradient_step(excess, shape, x, gradient.vector, curvature) - x
+                step = project_gradient_step(constraint, shape, x, gradient.vector, curvature) - x
                 outward = x + step - shape.center
                 share = divide(*(norm(frame.coordinates(vector)) for vector in (step, outward)))
                 return step - _PROJECTION_ROUNDINGS * eps(x) * jnp.minimum(share, 1) * outward
@@ -90,9 +90,9 @@ class SublevelSet(SmoothSet):
             return when(shape.is_awkward, projected, jnp.zeros_like(x))
 
         return Geometry(
-            constraints=(excess,),
+            constraints=(constraint,),
             depths=(shape.depth,),
-            oracle=searched_oracle(excess, shape.center, search),
+            oracle=searched_oracle(constraint, shape.center, search),
             center=shape.center,
             metric=Metric.applying(frame.metric, lambda rows: frame.step(frame.slopes(rows))),
             extent=shape.extent,
@@ -104,10 +104,11 @@ class SublevelSet(SmoothSet):
             ),
             guides=lambda _point, gradient: [gradient.residual],
             projected_step=projected_step,
+            may_have_domain=True,
         )
 
 
-class _Excess(Constraint):
+class _AboveLevel(Constraint):
     """h − level."""
 
     h: Callable[[Array], Array]

@@ -8,6 +8,7 @@ from jax import Array
 from ..linalg.lifted import Lifted
 from ..linalg.vectors import eps, plain_norm
 from ..objectives.structured import Evaluation
+from ..runtime.trees import all_finite
 from ..sections.problem import Position
 from ..sections.section import Move, Section
 
@@ -64,8 +65,15 @@ class Segment:
         return Probe(jnp.zeros_like(self.gap), self.position.evaluation, -self.gap, jnp.bool(False))
 
     def probe(self, step_size: Array) -> Probe:
-        evaluation = self._objective.evaluate(self.position.point.moved(step_size, self._direction))
+        point, geometry = (
+            self.position.point.moved(step_size, self._direction),
+            self.position.problem.geometry,
+        )
+        evaluation = self._objective.evaluate(point)
         slope = self._objective.slopes(self._direction, evaluation.partials)
+        if geometry.may_have_domain:  # A search then backs away, as it does where f is NaN.
+            values = [constraint.value(seen) for constraint, seen in geometry.members(point)]
+            slope = jnp.where(all_finite(values), slope, jnp.nan)
         return Probe(step_size, evaluation, slope, jnp.bool(False))
 
     def decrease(self, probe: Probe) -> Array:

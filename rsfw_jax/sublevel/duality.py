@@ -12,12 +12,15 @@ from jax import Array
 
 from ..geometry.constraint import Constraint
 from ..geometry.margins import SUM_ROUNDINGS
-from ..linalg.vectors import divide, eps, norm, unit
+from ..linalg.probes import generic_rows
+from ..linalg.vectors import divide, eps, finite_part, norm, unit
 from .descent import distance_to_boundary
 from .survey import Survey
 
 # The minimum of a quadratic is one Newton step away, and that of a quartic three.
 _NEWTON_STEPS_TO_MINIMUM = 4.0
+# In the survey's frame a set is only roughly round: its curvature may be lower by this factor in places.
+_UNEVENNESS = 30.0
 _NOISE_PROBES = 16
 # Rounding may be this many times the largest that the probes met.
 _NOISE_MARGIN = 2.0
@@ -91,12 +94,18 @@ def _stiff_remainder(h: Constraint, survey: Survey, trial: Trial, residual: Arra
     method that the coordinate has far to go. Coordinates that press against the domain's edge have not.
     """
     y = trial.y
-    of_entries = jnp.abs(h.hessian_operator(y)(y)) + jnp.abs(trial.normal)
+    # The rounding of y excuses a residual, but not through the curvature at a domain's edge, which is local.
+    local = jnp.abs(h.hessian_operator(y)(y))
+    overall = survey.frame.metric_diagonal() * jnp.abs(y) * survey.depth / survey.extent**2
+    of_entries = jnp.where(survey.has_domain, jnp.fmin(local, overall), local) + jnp.abs(trial.normal)
     residual = jnp.sign(residual) * jnp.fmax(jnp.abs(residual) - SUM_ROUNDINGS * eps(y) * of_entries, 0)
     step = -residual * survey.extent**2 / (survey.depth * survey.frame.metric_diagonal())
     outwards = step * (y - survey.center) > 0
     at_edge = ~jnp.isfinite(h.value_and_gradient(y + jnp.where(outwards, _EDGE_SHARE * step, 0))[0])
-    return -jnp.sum(jnp.where(outwards & at_edge, 0, residual * step))
+    residual = jnp.where(outwards & at_edge, 0, residual)
+    # A domain's edge need not follow the coordinates, so there the set's own axes are tried too.
+    along_axes = jnp.sum(survey.frame.slopes(residual) ** 2) * survey.extent**2 / survey.depth
+    return jnp.maximum(-residual @ step, jnp.where(survey.has_domain, _UNEVENNESS * along_axes, 0))
 
 
 def _noise(h: Constraint, trial: Trial, outward: Array) -> Array:
@@ -106,8 +115,10 @@ def _noise(h: Constraint, trial: Trial, outward: Array) -> Array:
     than its slope at the second. The distances span all scales, since h may cancel terms of any size.
     """
     shares = eps(outward) ** jnp.linspace(*_NOISE_EXPONENTS, _NOISE_PROBES, dtype=outward.dtype)
-    points = trial.y - shares[:, None] * outward
+    # A short move along the ray can leave a large entry as it is, so each entry is also moved by a few units.
+    nudges = SUM_ROUNDINGS * eps(outward) * generic_rows(outward, _NOISE_PROBES) * trial.y
+    points = trial.y - jnp.concatenate([shares[:, None] * outward, nudges])
     values, normals = jax.vmap(h.value_and_gradient)(points)
     steps, changes = points - trial.y, values - trial.value
     forbidden = jnp.maximum(steps @ trial.normal - changes, changes - jnp.sum(steps * normals, axis=1))
-    return jnp.max(jnp.where(forbidden > 0, forbidden, 0))
+    return jnp.max(finite_part(forbidden), initial=0)

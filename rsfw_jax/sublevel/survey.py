@@ -40,6 +40,7 @@ class Survey(eqx.Module):
     """The distance in that frame from the centre to the boundary, along a generic direction."""
     is_awkward: Array
     """Whether the set is thin or h has a domain, so that plain gradient steps would crawl."""
+    has_domain: Array
 
 
 def survey(h: Constraint, start: Array, level: Array) -> Survey:
@@ -47,7 +48,8 @@ def survey(h: Constraint, start: Array, level: Array) -> Survey:
     frame, extent, is_thin = _shape(h, center, depth)
     beyond = _NEARBY * extent * frame.step(unit(generic_probe(start)))
     values = jax.vmap(h.value_and_gradient)(jnp.stack([center + beyond, center - beyond, -center]))[0]
-    return Survey(center, depth, frame, extent, is_thin | ~jnp.all(jnp.isfinite(values)))
+    has_domain = ~jnp.all(jnp.isfinite(values))
+    return Survey(center, depth, frame, extent, is_thin | has_domain, has_domain)
 
 
 class _Descent(NamedTuple):

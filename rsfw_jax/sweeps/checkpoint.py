@@ -23,7 +23,7 @@ from ..solver.solve import fingerprint_tolerance
 from ..solver.status import Status
 from ..solver.task import Task
 from .chunks import Chunk, take
-from .identity import Identity, differences
+from .identity import Description, differences
 
 FORMAT_VERSION = 1
 STATE_VERSION = 2
@@ -72,7 +72,7 @@ def _values(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 class Checkpoint:
     """Making one and loading from it only read. The first write is that of the first finished chunk."""
 
-    def __init__(self, folder: Any, identity: Identity, count: int) -> None:
+    def __init__(self, folder: Any, identity: Description, count: int) -> None:
         self._folder, self._identity, self._count = Path(folder), identity, count
         if self._folder.exists() and not self._folder.is_dir():
             raise self._refusal("is a file, but must be a folder")

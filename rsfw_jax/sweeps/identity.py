@@ -39,7 +39,7 @@ _NO_PART_OF_A_SWEEP = ("experiments", "testing", "theory", "training")
 _PACKAGE = __name__.partition(".")[0]
 
 
-Identity = dict[str, Any]
+Description = dict[str, Any]
 """The `inputs`, the `build` and the `program` of a sweep."""
 
 Text = Callable[[Any], str]
@@ -142,7 +142,7 @@ def _build() -> str:
     return f"jax {jax.__version__}, source {digest.hexdigest()[:16]}"
 
 
-def identify(task: Task, keys: Array, state: State | None, **given: Any) -> Identity:
+def identify(task: Task, keys: Array, state: State | None, **given: Any) -> Description:
     """The identity of a sweep. `given` holds the objects that the user passed, by their keywords."""
     text, settings, specification = _remembering_text(), task.settings, task.specification
     given |= {
@@ -173,7 +173,7 @@ def identify(task: Task, keys: Array, state: State | None, **given: Any) -> Iden
     }
 
 
-def differences(stored: Identity, current: Identity) -> list[str]:
+def differences(stored: Description, current: Description) -> list[str]:
     """How two sweeps differ, in words. Names that only one side knows may come from another release."""
     old, new = stored["inputs"], current["inputs"]
     found = [

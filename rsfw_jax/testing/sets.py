@@ -66,6 +66,11 @@ def check_set(
     _require(contains(starts), "contains must hold for the interior point")
 
     vertices = lmo(gradients)
+    if isinstance(constraint, SmoothSet) and np.isnan(vertices).any():
+        try:
+            constraint.lmo(shaped(jnp.asarray(gradients[1], dtype)))  # An eager call names the fault.
+        except ValueError as error:
+            _require(False, str(error))
     _require(contains(vertices), "lmo(g) must lie in the set")
     _require(contains(lmo(0 * gradients)), "lmo(0) must lie in the set")
     widths = np.sum(gradients * (lmo(-gradients) - vertices), axis=1)
@@ -128,7 +133,7 @@ def _measure_parts(smooth_set: ConvexSet, inside: Array, x: Array, rows: Array) 
         geometry.lift(x + rows[1]).set_image,
         point.moved(1, jax.tree.map(lambda leaf: leaf[1], block)).set_image,
     )
-    pairs["depths must be minus the constraints at the centre"] = (
+    pairs["depths must be minus the constraints at the center, which is the origin unless given"] = (
         list(geometry.depths),
         [-each(center) for each in geometry.constraints],
     )

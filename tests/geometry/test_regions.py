@@ -79,9 +79,7 @@ class Lens(extend.SmoothSet):
         oracle = extend.Oracle(
             None, lambda point, *_: jnp.inf + point.vector[0], pull_inside, extend.Cause.NONE
         )
-        return extend.Geometry(
-            constraints=functions, depths=tuple(-each(origin) for each in functions), oracle=oracle
-        )
+        return extend.Geometry(constraints=functions, center=origin, oracle=oracle)
 
 
 SHIFT = 0.8 * np.eye(N)[0]

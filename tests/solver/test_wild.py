@@ -94,3 +94,18 @@ def test_solver_and_referee_see_the_same_functions():
             region, ray = site.shape.build(site.radius), site.shape.edge - site.shape.center
             assert region.contains((site.shape.edge - 1e-4 * ray).astype(float)), seed
             assert not region.contains((site.shape.edge + 1e-4 * ray).astype(float)), seed
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("name", "dtype", "seed"),
+    [
+        ("sublevel-full", "float32", 105),  # The noise of a norm whose variables have large offsets.
+        ("sublevel-entropy", "float64", 343),  # A point that rounding pins to an oblique edge of the domain.
+        ("sublevel-entropy", "float64", 299),
+        ("graph", "float64", 42),  # Cancellation in the Laplacian's energy.
+    ],
+)
+def test_the_hardest_problems_found(name, dtype, seed):
+    (outcome,) = outcomes(name, dtype, [seed])
+    assert outcome.findings == [], outcome.details

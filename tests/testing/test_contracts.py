@@ -1,5 +1,6 @@
 """Each contract passes sound parts, built-in and a user's, and names the fault in unsound ones."""
 
+import dataclasses
 import runpy
 
 import cvxpy as cp
@@ -176,3 +177,14 @@ def test_built_in_families_and_rules_pass(part):
 def test_unsound_families_and_rules_fail(check, part, promise):
     with pytest.raises(AssertionError, match=promise):
         check(part)
+
+
+def test_a_centre_outside_the_set_is_named():
+    class Adrift(OWN_SET["WeightedBall"]):
+        def build_geometry(self, start):
+            return dataclasses.replace(super().build_geometry(start), depths=(), center=jnp.ones_like(start))
+
+    with pytest.raises(AssertionError, match="center of the set's Geometry must lie strictly inside"):
+        testing.check_set(Adrift(jnp.arange(1.0, 4), jnp.array(1.0)), np.zeros(3))
+    with pytest.raises(TypeError, match="depths must be a tuple"):
+        extend.Geometry(constraints=(), oracle=None, depths=jnp.ones(()))

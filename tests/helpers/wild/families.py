@@ -97,7 +97,9 @@ def solve(problem, **options):
         status, x, value, gap, steps = minimize(problem.fun, site.start, region, problem.args, **options)
     except ValueError as error:
         return Answer("RAISED"), str(error)[:90]
-    return Answer(status.name, np.asarray(x), float(value), float(gap)), f"{int(steps)} steps"
+    return Answer(status.name, np.asarray(x), float(value), float(gap)), f"{int(steps)} steps" + (
+        "" if status.name != "NONFINITE" else f", {str(status)[:45]}"
+    )
 
 
 def outcomes(name, dtype, seeds):
