@@ -21,6 +21,8 @@ from .survey import Survey
 _NEWTON_STEPS_TO_MINIMUM = 4.0
 # In the survey's frame a set is only roughly round: its curvature may be lower by this factor in places.
 _UNEVENNESS = 30.0
+# Curvature at y says nothing about a remainder above this share of the set's depth.
+_SETTLED = 0.01
 _NOISE_PROBES = 16
 # Rounding may be this many times the largest that the probes met.
 _NOISE_MARGIN = 2.0
@@ -66,6 +68,7 @@ def duality_bound(
         remainder = (
             _newton_remainder(h, survey, g, trial) + _stiff_remainder(h, survey, trial, residual) + hidden
         )
+        remainder = jnp.where(remainder <= _SETTLED * survey.depth, remainder, jnp.inf)
         is_refuted = jnp.bool(False)
     else:
         remainder = norm(residual) ** 2 / (2 * strong_convexity)
