@@ -57,7 +57,7 @@ def _newton_direction(
     residual: Array,
     is_too_long: Callable[[Array], Array],
     budget: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """The step, the next direction or one of negative curvature, and whether the budget sufficed."""
     preconditioned = precondition(residual)
     first_energy = residual @ preconditioned
@@ -129,9 +129,7 @@ class KrylovSections(SectionFamily):
     def record_move(self, memory: Any, position: Position, move: Move) -> Any:
         return move.point.vector - position.point.vector, *memory[1:]
 
-    def _newton_rows(
-        self, position: Position, gradient: Gradient, budget: Array
-    ) -> tuple[Array, Array, Array]:
+    def _newton_rows(self, position: Position, gradient: Gradient, budget: Array) -> tuple[Array, ...]:
         (objective, geometry, _), point = position.problem, position.point
         ((constraint, seen),), (multiplier,) = geometry.members(point), position.multipliers(gradient)
         metric: Any = geometry.metric.diagonal
