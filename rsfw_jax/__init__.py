@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from . import extend, testing, theory
+from .composite.product import Product
 from .kernels.feature_kernel import FeatureKernel
 from .kernels.logistic import KernelLogistic
 from .objectives.base import Objective
@@ -59,6 +60,7 @@ __all__ = [
     "OpenLoop",
     "OptimizerState",
     "ParallelBody",
+    "Product",
     "Quadratic",
     "SectionCurvature",
     "Sections",

@@ -1,0 +1,1 @@
+"""Sets made of other sets, bounds and linear rows."""
