@@ -51,6 +51,8 @@ class Geometry:
     """Whether a constraint may be NaN just beyond the boundary, where rounding could put a step."""
     opaque_set: Any = None
     """For a set with no constraint function, the object whose `contains` and `section_lmo` stand in."""
+    signature: Array | float = 0.0
+    """A positive number that changes with those of the set's parameters that `constraints` do not show."""
 
     def __post_init__(self) -> None:
         for name in ("constraints", "depths"):
