@@ -42,6 +42,10 @@ class LinearModel(StructuredObjective):
     def is_quadratic(self) -> bool:
         return self.loss.is_quadratic
 
+    @property
+    def strong_convexity(self) -> Array:
+        return self.l2
+
     def conformed_to(self, layout: Layout) -> Any:
         model: Any = super().conformed_to(layout)
         checks.same_size("a row of design", self.design.shape[1], layout.size)

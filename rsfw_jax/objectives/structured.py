@@ -61,6 +61,11 @@ class StructuredObjective(Objective):
         """Whether the Hessian is constant, so that it need not be taken again."""
         return False
 
+    @property
+    def strong_convexity(self) -> Array | None:
+        """A known lower bound on the eigenvalues of the Hessian, which can certify a free part."""
+        return None
+
     def conformed_to(self, layout: Layout) -> "StructuredObjective":
         """The objective for a variable of this layout: sizes checked, data cast, and functions traced."""
         layout.require_real(type(self).__name__, "write the objective as a plain function of it")

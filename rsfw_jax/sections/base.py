@@ -50,6 +50,10 @@ class SectionFamily(eqx.Module):
     def record_move(self, memory: Any, position: Position, move: Move) -> Any:
         return memory
 
+    def is_exhausted(self, memory: Any) -> Array | bool:
+        """Whether the family knows that further steps would gain nothing."""
+        return False
+
     def record_jump(self, memory: Any) -> Any:
         """The memory after the iterate has moved outside any section, as it does to leave a saddle."""
         return memory

@@ -82,6 +82,7 @@ class Loop(NamedTuple):
 
     def has_stalled(self, course: Course) -> Array:
         idle = course.monitor.has_stalled(course.iterate.memory.num_steps, self.share_of_space)
+        idle |= self.method.sections.is_exhausted(course.iterate.memory.sections)
         return idle & self.method.problem.estimator.is_exact
 
     def must_end(self, course: Course) -> Array:
@@ -182,7 +183,7 @@ class Loop(NamedTuple):
         values = position.evaluation.value, run.course.iterate.initial_value
         tolerance, goal = self.settings.tolerance(*values), self.settings.goal(*values)
         final, unknown = self.must_end(run.course), jnp.full_like(goal, jnp.inf)
-        request = Request(goal, jnp.where(final, unknown, tolerance))
+        request = Request(goal, jnp.where(final, unknown, tolerance), run.course.iterate.memory.sections)
         gap = when(run.wants_certificate | final, lambda _: _certificate(position, request), unknown)
         run = self.review(run._replace(latest=run.latest._replace(gap=gap)), tolerance, goal)
 

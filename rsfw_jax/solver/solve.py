@@ -29,7 +29,7 @@ def _fingerprint(problem: Problem, fresh: Refreshed) -> Array:
     """Two numbers that change with the objective's and the set's parameters."""
     members = zip(problem.geometry.members(fresh.point), problem.geometry.depths, strict=True)
     of_set = sum(jnp.abs(constraint.value(seen)) + depth for (constraint, seen), depth in members)
-    return jnp.array([fresh.evaluation.value, of_set], fresh.gap.dtype)
+    return jnp.array([fresh.evaluation.value, of_set + problem.geometry.signature], fresh.gap.dtype)
 
 
 def _resumed(method: Method, state: State, fresh: Refreshed, key: Array) -> tuple[Iterate, Monitor, Array]:
