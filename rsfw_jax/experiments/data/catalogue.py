@@ -23,6 +23,8 @@ class Dataset:
     """A file takes all its labels from one of these."""
     whole_numbers: bool = False
     sha256: str | None = None
+    num_rows: int | None = None
+    """The length of the whole table, by which a download with no checksum is checked."""
 
     def is_named_by(self, file_name: str) -> bool:
         """Whether `file_name` is a usual name for a copy of this data set."""
@@ -50,4 +52,10 @@ COVERTYPE = Dataset(
     label_codings=((1, 2, 3, 4, 5, 6, 7),),
     whole_numbers=True,
     sha256="614360d0257557dd1792834a85a1cdebfadc3c4f30b011d56afee7ffb5b15771",
+    num_rows=581_012,
 )
+
+FALLBACKS = {
+    COVERTYPE.url: "https://archive.ics.uci.edu/ml/machine-learning-databases/covtype/covtype.data.gz"
+}
+"""For an address that often refuses, another that has the same table, though perhaps not the same bytes."""

@@ -1,5 +1,6 @@
 """Downloads that either finish or leave nothing behind."""
 
+import dataclasses
 import gzip
 import hashlib
 import http.client
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from rsfw_jax.experiments.data.catalogue import DataError, Dataset
+from rsfw_jax.experiments.data.catalogue import FALLBACKS, DataError, Dataset
 from rsfw_jax.experiments.data.tables import read_blocks
 
 TIMEOUT_SECONDS = 30.0
@@ -25,13 +26,13 @@ _TRANSFER_ERRORS = (OSError, EOFError, zlib.error, http.client.HTTPException, Da
 def download(dataset: Dataset, destination: Path, num_rows: int | None = None) -> None:
     """Save the data set's gzipped file, or only its first `num_rows` rows, as `destination`.
 
-    A whole file is checked against its SHA-256. A part has no checksum, so its rows are checked instead.
+    A whole file is checked against its SHA-256. Where there is none, as for a part, the rows are checked.
     """
     try:
         destination.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=destination.parent) as scratch:
             partial = Path(scratch) / destination.name
-            _fetch_with_retries(dataset, partial, num_rows, destination.parent)
+            _fetch_from_any(dataset, partial, num_rows, destination.parent)
             partial.replace(destination)
     except OSError as error:
         raise DataError(
@@ -40,7 +41,24 @@ def download(dataset: Dataset, destination: Path, num_rows: int | None = None) -
         ) from error
 
 
-def _fetch_with_retries(dataset: Dataset, partial: Path, num_rows: int | None, cache: Path) -> None:
+def _fetch_from_any(dataset: Dataset, partial: Path, num_rows: int | None, cache: Path) -> None:
+    copies = [dataset]
+    if dataset.url in FALLBACKS:
+        copies.append(dataclasses.replace(dataset, url=FALLBACKS[dataset.url], sha256=None))
+    failures: list[Exception] = []
+    for copy in copies:
+        try:
+            return _fetch_with_retries(copy, partial, num_rows)
+        except _TRANSFER_ERRORS as error:
+            failures.append(error)
+    raise DataError(
+        f"Could not download {dataset.name}: {'; from the second address: '.join(map(str, failures))}\n"
+        f"Fetch {' or '.join(copy.url for copy in copies)} and save it as {cache / dataset.file_name}, "
+        "or set RSFW_DATA to a folder that holds it."
+    ) from failures[-1]
+
+
+def _fetch_with_retries(dataset: Dataset, partial: Path, num_rows: int | None) -> None:
     for pause in (*RETRY_PAUSES_SECONDS, None):
         try:
             with urllib.request.urlopen(dataset.url, timeout=TIMEOUT_SECONDS) as response:
@@ -53,11 +71,7 @@ def _fetch_with_retries(dataset: Dataset, partial: Path, num_rows: int | None, c
             if isinstance(error, urllib.error.HTTPError):
                 error.close()
             if pause is None or _is_permanent(error):
-                raise DataError(
-                    f"Could not download {dataset.name}: {error}\n"
-                    f"Fetch {dataset.url} and save it as {cache / dataset.file_name}, "
-                    "or set RSFW_DATA to a folder that holds it."
-                ) from error
+                raise
             time.sleep(pause)
 
 
@@ -80,6 +94,9 @@ def _save_whole(response: http.client.HTTPResponse, partial: Path, dataset: Data
             raise EOFError(f"the connection closed after {file.tell():,} of {size:,} bytes.")
     if dataset.sha256 is not None and digest.hexdigest() != dataset.sha256:
         raise OSError(f"its SHA-256 is {digest.hexdigest()}, not {dataset.sha256}.")
+    if dataset.sha256 is None and dataset.num_rows is not None:
+        for _ in read_blocks(partial, dataset, dataset.num_rows, to_end=True):
+            pass
 
 
 def _save_first_rows(

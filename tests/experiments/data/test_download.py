@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from rsfw_jax.experiments import DataError, load_covertype, load_higgs
-from rsfw_jax.experiments.data import datasets, download, sources
+from rsfw_jax.experiments.data import catalogue, datasets, download, sources
 
 
 def gzipped(rows):
@@ -28,6 +28,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
     def do_GET(self):
         self.server.requests += 1
+        self.server.paths.append(self.path)
         mishap = self.server.mishaps.pop(0) if self.server.mishaps else None
         body = HIGGS_FILE if self.path == "/higgs" else COVERTYPE_FILE
         if isinstance(mishap, int):
@@ -54,11 +55,13 @@ def cache(tmp_path):
 def server(monkeypatch, cache):
     """Stands in for the real addresses in every test of this file."""
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.mishaps = 0, []
+        server.requests, server.mishaps, server.paths = 0, [], []
         address = f"http://127.0.0.1:{server.server_port}"
         checksum = hashlib.sha256(COVERTYPE_FILE).hexdigest()
         monkeypatch.setattr(datasets, "HIGGS", replace(datasets.HIGGS, url=f"{address}/higgs"))
-        monkeypatch.setattr(datasets, "COVERTYPE", replace(datasets.COVERTYPE, url=address, sha256=checksum))
+        covertype = replace(datasets.COVERTYPE, url=address, sha256=checksum, num_rows=50)
+        monkeypatch.setattr(datasets, "COVERTYPE", covertype)
+        monkeypatch.setattr(download, "FALLBACKS", {})
         monkeypatch.setattr(download, "RETRY_PAUSES_SECONDS", (0.0, 0.0))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("RSFW_CACHE", str(cache))
@@ -106,6 +109,36 @@ def test_a_lasting_failure_leaves_no_file(server, cache, mishaps, message):
     with pytest.raises(DataError, match=message):
         load_covertype(20)
     assert server.requests == len(mishaps)
+    assert not list(cache.iterdir())
+
+
+@pytest.fixture
+def fallback(server):
+    download.FALLBACKS[datasets.COVERTYPE.url] = f"{datasets.COVERTYPE.url}/second"
+
+
+def test_covertype_has_a_second_address():
+    assert catalogue.FALLBACKS[catalogue.COVERTYPE.url].endswith("/covtype/covtype.data.gz")
+
+
+@pytest.mark.parametrize("mishaps", [[403], [503] * 3, [ALL_SIGNAL_FILE] * 3])
+def test_the_second_address_is_tried_and_may_pack_the_table_otherwise(server, fallback, cache, mishaps):
+    repacked = gzip.compress(gzip.decompress(COVERTYPE_FILE), compresslevel=1)
+    server.mishaps = [*mishaps, repacked]
+    assert len(load_covertype(50)[0]) == 50
+    assert server.paths == ["/"] * len(mishaps) + ["/second"]
+    assert (cache / "covtype.data.gz").read_bytes() == repacked != COVERTYPE_FILE
+
+
+@pytest.mark.parametrize(
+    "mishap",
+    [404, HIGGS_FILE, b"<html>Moved</html>", COVERTYPE_FILE[:-4], gzipped([[*range(54), 1]] * 49)],
+    ids=["missing", "another table", "a page", "no trailer", "too short"],
+)
+def test_two_failures_are_both_named_and_leave_no_file(server, fallback, cache, mishap):
+    server.mishaps = [403, mishap]
+    with pytest.raises(DataError, match=r"(?s)403.*from the second address.*Fetch .* or .*/second and save"):
+        load_covertype(20)
     assert not list(cache.iterdir())
 
 
