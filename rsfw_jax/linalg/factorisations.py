@@ -51,11 +51,22 @@ def lane_by_lane(routine: Callable[..., Tree]) -> Callable[..., Tree]:
     return differentiable
 
 
-@lane_by_lane
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and their eigenvectors, from the lower triangle."""
+def _plain_eigh(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
+
+
+def _shielded_eigh(matrix: Array) -> tuple[Array, Array]:
+    """cuSOLVER may raise on a NaN, and so one failed lane would end them all."""
+    is_finite = jnp.all(jnp.isfinite(jnp.tril(matrix)))
+    values, vectors = _plain_eigh(jnp.where(is_finite, jnp.tril(matrix), 0))
+    return jnp.where(is_finite, values, jnp.nan), jnp.where(is_finite, vectors, jnp.nan)
+
+
+@lane_by_lane
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their eigenvectors, from the lower triangle. A NaN in gives NaN out."""
+    return jax.lax.platform_dependent(matrix, cpu=_plain_eigh, default=_shielded_eigh)
 
 
 @lane_by_lane

@@ -12,8 +12,11 @@ def eps(array: Any) -> float:
 
 
 def divide(numerator: Array | float, denominator: Array, otherwise: Array | float = 0.0) -> Array:
-    """The quotient where `denominator` is not zero, and `otherwise` where it is."""
-    zero = denominator == 0
+    """The quotient where `denominator` is not zero, and `otherwise` where it is.
+
+    A subnormal number counts as zero. A CPU flushes it, but on a GPU its reciprocal would overflow.
+    """
+    zero = abs(denominator) < float(jnp.finfo(jnp.result_type(denominator, float)).tiny)
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 

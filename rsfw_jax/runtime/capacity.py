@@ -7,6 +7,9 @@ from typing import Any
 
 import jax
 
+# The share of a card that JAX reserves at its start.
+_RESERVED_SHARE = 0.75
+
 
 def device_capacity() -> int | None:
     """The bytes that the default device can hold, or None if it does not say."""
@@ -22,8 +25,16 @@ def free_bytes(device: Any) -> int | None:
     """The bytes that `device` can still allocate, or None if it does not say."""
     statistics = device.memory_stats()
     if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)
+        # From JAX 0.12 the limit is only what the pool may grow to, if no other process holds that memory.
+        limit = statistics["bytes_limit"]
+        pool = max(statistics.get("pool_bytes", limit), int(_RESERVED_SHARE * limit))
+        return min(pool, limit) - statistics.get("bytes_in_use", 0)
     return _free_host_bytes() if device.platform == "cpu" else None
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX raises this as a runtime error or a `ValueError`, depending on where the allocation failed."""
+    return isinstance(error, jax.errors.JaxRuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
 def _free_host_bytes() -> int | None:

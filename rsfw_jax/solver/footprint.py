@@ -1,6 +1,8 @@
 """Counting a run's memory before anything is allocated."""
 
 import itertools
+import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,10 +27,12 @@ _SQUARE_MATRICES = 6
 # Under vmap each loop and branch keeps its old carry beside the new one, for the lanes that sit it out.
 _COPIES_OF_CACHE = 6
 _COPIES_OF_HISTORY = 4
-# On a CPU the counters, bits and stages of a Gaussian draw are all whole arrays.
-_BYTES_PER_DRAW = 40
+# On a CPU the counters, bits and stages of a Gaussian draw are all whole arrays, since its generator is
+# a loop. Elsewhere that is unrolled and can be fused, so the count is the two counters and the result.
+_BYTES_PER_DRAW_ON_CPU, _BYTES_PER_DRAW_FUSED = 40, 12
 _LIFTED_VECTORS = 32
 _COPIES_OF_INTERMEDIATE = 4
+_NO_AUTOTUNING = "--xla_gpu_autotune_level=0"
 
 
 def _lifted_bytes(method: Method, x: Any) -> int:
@@ -80,8 +84,9 @@ def _counted(specification: Specification, x: Array, history_length: int | None)
     )
     # A finite sum's loss is traced for one example, and evaluated on all of them.
     intermediate += getattr(method.problem.objective, "num_examples", 0) * x.dtype.itemsize
+    per_draw = _BYTES_PER_DRAW_ON_CPU if jax.default_backend() == "cpu" else _BYTES_PER_DRAW_FUSED
     total = (
-        max(section_bytes(method, x), _BYTES_PER_DRAW * rows * x.shape[0])
+        max(section_bytes(method, x), per_draw * rows * x.shape[0])
         + (_COPIES_OF_CACHE * rows * lifted if method.sections.is_guided else 0)
         + _LIFTED_VECTORS * lifted
         + _COPIES_OF_INTERMEDIATE * (rows + 1) * intermediate
@@ -90,12 +95,28 @@ def _counted(specification: Specification, x: Array, history_length: int | None)
     return {total: None}
 
 
+def _warn_of_autotuning(method: Method, capacity: int) -> None:
+    """XLA times the candidates for a product on buffers of its own, while the data are on the card."""
+    leaves = jax.tree.leaves((method.problem.objective, method.problem.geometry.constraints))
+    largest = max((tree_bytes(leaf) for leaf in leaves if getattr(leaf, "ndim", 0) > 1), default=0)
+    if 2 * largest > capacity and _NO_AUTOTUNING not in os.environ.get("XLA_FLAGS", ""):
+        warnings.warn(
+            f"A matrix takes {largest / 1e9:,.1f} of the {capacity / 1e9:,.1f} GB that JAX may use. "
+            "XLA's autotuner allocates as much again, so compiling may fail with RESOURCE_EXHAUSTED. "
+            f"Set XLA_FLAGS={_NO_AUTOTUNING} before JAX starts, or shard the matrix over more devices.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
 def require_room(method: Method, x: Any, history_length: int | None) -> None:
     capacity = device_capacity()
     if capacity is None:
         return
     # Rows may be sharded over accelerators, each with memory of its own.
     capacity *= jax.process_count() if jax.default_backend() == "cpu" else num_devices()
+    if jax.default_backend() == "gpu":
+        _warn_of_autotuning(method, capacity)
     sections, history = section_bytes(method, x), history_bytes(history_length, x)
     if sections + history > capacity:
         remedy = "a smaller d or cache" if sections > history else "a smaller max_steps, or history=False"

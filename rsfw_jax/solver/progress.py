@@ -1,12 +1,18 @@
 """A progress bar fed from inside the compiled loop."""
 
 import threading
+import warnings
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from tqdm import tqdm
 
 from ..runtime.lanes import lane_max
+
+# A callback costs as much as several cheap steps. So the bar moves only once the run has grown by about the
+# first of these fractions of its length, or the second of its limit.
+_UPDATES_PER_LENGTH, _UPDATES_PER_LIMIT = 16, 100
 
 
 class _Bar:
@@ -36,10 +42,29 @@ class _Bar:
 _BAR = _Bar()
 
 
+def _can_call_back() -> bool:
+    """JAX puts a callback's arguments on a CPU device, and there is none under `JAX_PLATFORMS=cuda`."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
 def show_step(done: Array, total: Array, value: Array) -> None:
     """Under `vmap` the bar follows the furthest lane and shows the worst value."""
-    jax.debug.callback(_BAR.update, lane_max(done), lane_max(total), lane_max(value))
+    if not _can_call_back():
+        return
+    done, total, value = lane_max(done), lane_max(total), lane_max(value)
+    spacing = jnp.maximum(jnp.minimum(done // _UPDATES_PER_LENGTH, total // _UPDATES_PER_LIMIT), 1)
+    stride = 1 << (jnp.iinfo(spacing.dtype).bits - 1 - jax.lax.clz(spacing))  # A power of two.
+    jax.lax.cond(
+        done % stride == 0, lambda: jax.debug.callback(_BAR.update, done, total, value), lambda: None
+    )
 
 
 def show_end(done: Array, value: Array, gap: Array) -> None:
-    jax.debug.callback(_BAR.close, lane_max(done), lane_max(value), lane_max(gap))
+    if _can_call_back():
+        jax.debug.callback(_BAR.close, lane_max(done), lane_max(value), lane_max(gap))
+    else:
+        message = "progress=True shows no steps without JAX's CPU backend. Set JAX_PLATFORMS=cuda,cpu."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -33,6 +33,7 @@ STATE_VERSION = 2
 _STATUS_FIELDS = ("status", "status/cause", "status/nonconvex")
 
 _MANIFEST = "sweep.json"
+_RULE_MEMORY = "state/iterate/memory/rule"
 _PLAIN_FIELDS = ("value", "gap", "success", "num_steps", "multiplier")
 
 
@@ -138,6 +139,10 @@ class Checkpoint:
                 arrays = {name: archive[name] for name in archive.files}
             lanes, owner, version = arrays["lanes"], str(arrays["sweep"]), arrays["format_version"].item()
             wanted = _public_arrays(like) | _state_arrays(like.state.portable())
+            # A default rule may have gained a memory since, which then starts empty.
+            if _RULE_MEMORY in wanted and _RULE_MEMORY not in arrays:
+                shape, dtype = _lane_forms(wanted)[_RULE_MEMORY]
+                arrays |= {_RULE_MEMORY: np.zeros((len(lanes), *shape), dtype)}
             needed = {name: arrays[name] for name in wanted}
         except (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, ValueError) as error:
             raise damaged(f"cannot be read ({error!r})") from error

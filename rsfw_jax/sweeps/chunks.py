@@ -1,5 +1,6 @@
 """Running a sweep's lanes a chunk at a time, all chunks through one compiled program."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
+from ..runtime.capacity import is_out_of_memory
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import devices_of, num_shards
+from ..runtime.placement import devices_of, num_shards, spans_processes
 from ..solver.solution import Solution, State
 from ..solver.task import Task, run
 
@@ -59,22 +61,48 @@ def take(tree: Any, lanes: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: _take(leaf, lanes), tree)
 
 
+def narrower_after(error: Exception, width: int, keys: Array, task: Task) -> int:
+    """About half of `width`, if `error` says that so many lanes did not fit. Any other is raised again."""
+    # Processes that chose different widths would wait for one another for ever.
+    if not is_out_of_memory(error) or spans_processes((task, keys)):
+        raise error
+    multiple = num_shards(keys)
+    if width <= multiple:
+        raise MemoryError(
+            "The device ran out of memory with one seed. Use a smaller d, cache or history, or less data."
+        ) from error
+    narrower = -(-width // (2 * multiple)) * multiple
+    warnings.warn(
+        f"The device ran out of memory with {width} seeds at once, so the sweep goes on with {narrower}. "
+        "A smaller memory_budget would save that attempt.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return narrower
+
+
 def run_chunks(
     task: Task, keys: Array, state: State | None, lanes: np.ndarray, width: int
-) -> Iterator[Chunk]:
-    """Solve `lanes`. A short last chunk repeats its last lane, so that it does not compile again.
+) -> Iterator[tuple[Chunk, int]]:
+    """Solve `lanes`, and give each chunk with the width at which it ran.
 
-    On one device each result moves to the host, which leaves the whole budget to the next chunk.
+    A short last chunk repeats its last lane, so that it does not compile again. On one device each result
+    moves to the host, which leaves the whole budget to the next chunk.
     """
-    for start in range(0, len(lanes), width):
-        chosen = lanes[start : start + width]
+    while len(lanes):
+        chosen = lanes[:width]
         padded = np.pad(chosen, (0, width - len(chosen)), mode="edge")
-        solution = jax.block_until_ready(run_lanes(task, *take((keys, state), padded)))
+        try:
+            solution = jax.block_until_ready(run_lanes(task, *take((keys, state), padded)))
+        except Exception as error:
+            width = narrower_after(error, width, keys, task)
+            continue
         if len(devices_of(solution)) == 1:
             solution = jax.device_get(solution)
         if len(chosen) < width:
             solution = take(solution, np.arange(len(chosen)))
-        yield chosen, solution
+        yield (chosen, solution), width
+        lanes = lanes[width:]
 
 
 def joined(chunks: list[Chunk]) -> Solution:

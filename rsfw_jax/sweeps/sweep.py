@@ -20,7 +20,7 @@ from ..solver.status import blames_input, raise_on_bad_input
 from ..solver.task import Task, make_task, require_state
 from .budget import most_lanes
 from .checkpoint import Checkpoint, with_uniform_states
-from .chunks import Chunk, even_width, joined, run_chunks, run_in_one_program, run_lanes
+from .chunks import Chunk, even_width, joined, narrower_after, run_chunks, run_in_one_program, run_lanes
 from .identity import identify
 from .seeds import seed_keys
 
@@ -43,6 +43,11 @@ def _require_storable(checkpoint: Any, inputs: Any) -> None:
 def _run_on_host(
     task: Task, keys: Array, state: State | None, most: int, store: Checkpoint | None
 ) -> Solution:
+    if most == len(keys) and store is None:
+        try:
+            return jax.block_until_ready(run_lanes(task, keys, state))
+        except Exception as error:
+            most = narrower_after(error, most, keys, task)
     width = even_width(len(keys), most, num_shards(keys))
     chunks: list[Chunk] = []
     if store is not None and store.width is not None:
@@ -54,12 +59,12 @@ def _run_on_host(
     pending = np.setdiff1d(np.arange(len(keys)), [lane for lanes, _ in chunks for lane in lanes])
     hidden = not task.settings.progress
     with tqdm(total=len(keys), initial=len(keys) - len(pending), unit="seed", disable=hidden) as bar:
-        for lanes, solution in run_chunks(task, keys, state, pending, width):
+        for (lanes, solution), fitted in run_chunks(task, keys, state, pending, width):
             if state is None:
                 raise_on_bad_input(solution.status)
             # A refused chunk is not kept: it would bind the folder to the mistaken input.
             if store is not None and not blames_input(solution.status):
-                store.save((lanes, solution), width)
+                store.save((lanes, solution), fitted)
             chunks.append((lanes, solution))
             bar.update(len(lanes))
     whole = joined(with_uniform_states(chunks))
@@ -97,13 +102,14 @@ def sweep(
             is sharded over devices spreads the lanes over them.
         state: A sweep's `state`, to continue all its lanes. `seeds` then gives only their number.
         memory_budget: The bytes that the running lanes may take on each device, beside the data.
-            Seeds that do not fit run in further chunks. None is 70% of the free memory.
+            Seeds that do not fit run in further chunks. None is 70% of the free memory. A chunk that
+            runs out of memory all the same is halved.
         checkpoint: A folder for finished chunks. The same call then resumes after a kill. It cannot
             be used inside `jit` or `vmap`.
 
     Raises:
         ValueError: As `minimize` does, and for a checkpoint that is damaged or from another problem.
-        MemoryError: If not even one seed fits `memory_budget`.
+        MemoryError: If not even one seed fits `memory_budget`, or the device.
 
     Example:
         >>> import jax.numpy as jnp
@@ -127,11 +133,11 @@ def sweep(
         store = Checkpoint(checkpoint, identity, len(keys))
         most = min(most, _CHECKPOINTED_LANES * num_shards(keys))
 
-    if most == len(keys) and store is None:
-        solution = run_lanes(task, keys, state)
-    elif is_traced((task, keys, state)):
-        solution = run_in_one_program(task, keys, state, even_width(len(keys), most, 1))
-    else:
+    if not is_traced((task, keys, state)):
         solution = _run_on_host(task, keys, state, most, store)
+    elif most == len(keys):
+        solution = run_lanes(task, keys, state)
+    else:
+        solution = run_in_one_program(task, keys, state, even_width(len(keys), most, 1))
     raise_on_bad_input(solution.status)
     return solution

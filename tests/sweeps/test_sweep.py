@@ -1,5 +1,6 @@
 """Sweeps: lanes against single runs, chunks against one program, and bands against NumPy."""
 
+import importlib
 import runpy
 
 import jax
@@ -24,7 +25,7 @@ from sweep_problem import (
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import band, plot_band
 from rsfw_jax.runtime import capacity
-from rsfw_jax.sweeps import budget
+from rsfw_jax.sweeps import budget, chunks
 from rsfw_jax.sweeps.chunks import even_width
 from rsfw_jax.sweeps.seeds import seed_keys
 
@@ -122,6 +123,42 @@ def test_free_memory_of_an_accelerator_is_its_limit_less_its_use():
             return {"bytes_limit": 6000, "bytes_in_use": 1700}
 
     assert capacity.free_bytes(Card()) == 4300
+
+
+def run_out_of_memory_above(most, monkeypatch, message="RESOURCE_EXHAUSTED: Out of memory"):
+    """A list that gains each width that is tried, on a device that does not say how much memory it has."""
+    widths, run_lanes = [], chunks.run_lanes
+
+    def limited(task, keys, state):
+        widths.append(len(keys))
+        if len(keys) > most:
+            raise jax.errors.JaxRuntimeError(message)
+        return run_lanes(task, keys, state)
+
+    for module in (chunks, importlib.import_module("rsfw_jax.sweeps.sweep")):
+        monkeypatch.setattr(module, "run_lanes", limited)
+    monkeypatch.setattr(budget, "free_bytes", lambda device: None)
+    return widths
+
+
+def test_a_chunk_that_runs_out_of_memory_is_halved(monkeypatch):
+    expected = sweep(seeds=11, memory_budget=budget_for(3))
+    widths = run_out_of_memory_above(3, monkeypatch)
+    with pytest.warns(RuntimeWarning, match="ran out of memory"):
+        assert_same_results(sweep(seeds=11), expected)
+    assert widths == [11, 6, 3, 3, 3, 3]
+
+
+@pytest.mark.filterwarnings("ignore:The device ran out")
+@pytest.mark.parametrize(
+    ("message", "error", "tried"),
+    [("RESOURCE_EXHAUSTED", MemoryError, [3, 2, 1]), ("INTERNAL", jax.errors.JaxRuntimeError, [3])],
+)
+def test_halving_ends_at_one_seed_and_hides_no_other_error(monkeypatch, message, error, tried):
+    widths = run_out_of_memory_above(0, monkeypatch, message)
+    with pytest.raises(error):
+        sweep(seeds=3)
+    assert widths == tried
 
 
 def test_widths_need_the_fewest_chunks_and_pad_least():

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+
 from rsfw_jax.experiments.cli import demo, doctor
 from rsfw_jax.experiments.data.catalogue import DataError
 from rsfw_jax.experiments.extras import MissingExtraError
@@ -95,7 +97,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _admit_cpu_backend() -> None:
+    """Progress bars and the runs' clock are callbacks, which need it. Listed last, it is not the default."""
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    if platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
+
+
 def _run(options: argparse.Namespace) -> bool:
+    _admit_cpu_backend()
     if options.command == "demo":
         return demo.run(options.data, options.out)
     if options.command == "doctor":

@@ -26,9 +26,11 @@ _SETTINGS = (
     "JAX_PLATFORMS",
     "XLA_FLAGS",
     "XLA_PYTHON_CLIENT_PREALLOCATE",
-    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+    "XLA_CLIENT_MEM_FRACTION",
     "CUDA_VISIBLE_DEVICES",
 )
+_RENAMED = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "XLA_CLIENT_MEM_FRACTION"}
 
 
 class _Finding(NamedTuple):
@@ -49,6 +51,11 @@ def _environment() -> list[str]:
         packages,
         f"Python {platform.python_version()} on {platform.system()} {platform.machine()}",
         *(f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ),
+        *(
+            f"{old}={os.environ[old]} is deprecated: set {new} instead"
+            for old, new in _RENAMED.items()
+            if old in os.environ
+        ),
     ]
 
 
@@ -57,7 +64,7 @@ def _devices() -> list[str]:
     lines = [f"backend {jax.default_backend()}, processes {jax.process_count()}, x64 {precision}"]
     for device in jax.local_devices():
         limit = (device.memory_stats() or {}).get("bytes_limit")
-        memory = "" if limit is None else f", {limit / 1e9:.1f} GB for JAX"
+        memory = "" if limit is None else f", at most {limit / 1e9:.1f} GB for JAX"
         lines.append(f"device {device.id}: {device.device_kind}{memory}")
     if jax.default_backend() == "cpu":
         lines.append("JAX uses no GPU here. For an NVIDIA card, install the cuda13 or cuda12 extra.")
