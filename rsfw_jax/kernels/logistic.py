@@ -98,6 +98,13 @@ class KernelLogistic(StructuredObjective):
     def slopes(self, directions: Lifted, partials: Array) -> Array:
         return inner(directions.objective_image.scores, partials)
 
+    def image_with_slopes(self, rows: Rows, partials: Array) -> tuple[KernelImage, Array | None]:
+        if not self._set_reads_weights or type(rows) is not Rows:
+            return super().image_with_slopes(rows, partials)
+        both = times(jnp.concatenate([rows.dense, partials[None]]), self.kernel.features)
+        slopes = both[:-1] @ both[-1] + self.kernel.ridge * inner(rows.dense, partials)
+        return self.kernel.image(rows.dense, both[:-1]), slopes
+
     def slopes_of_drawn_rows(self, block: Lifted, partials: Array) -> Array:
         if not self._set_reads_weights:
             return super().slopes_of_drawn_rows(block, partials)

@@ -1,5 +1,6 @@
 """Finite sums, whose gradients are estimated from mini-batches."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +15,13 @@ from ..inputs.closures import scalar_like, trace
 from ..inputs.containers import dense, is_sparse
 from ..inputs.flat_functions import OnFlatVector
 from ..inputs.layout import Layout
+from ..linalg.lifted import Lifted
+from ..linalg.products import inner
 from ..runtime.causes import Cause, first_cause, no_fault
 from ..runtime.lanes import when
 from ..runtime.trees import cast, replaced
-from .estimator import GradientEstimator
-from .structured import StructuredObjective
+from .estimator import Anchor, GradientEstimator
+from .structured import Evaluation, StructuredObjective
 
 # Batches are summed in chunks of one shape, so a single program serves every batch size.
 _CHUNK = 128
@@ -44,7 +47,7 @@ class FiniteSum(StructuredObjective):
     """f(x) = the mean of `loss(x, example)` over the examples in `data`.
 
     `data` is an array or a pytree of arrays with one example per row. `batch` is a constant size,
-    whose gradients are averaged over the steps, or a `GrowingBatch`. Batches are drawn with
+    whose batches correct the last gradient on all the data, or a `GrowingBatch`. Batches are drawn with
     replacement until they would reach the size of the data; from then on the gradient is exact.
     """
 
@@ -82,37 +85,52 @@ class FiniteSum(StructuredObjective):
     def value(self, x: Array, image: Any) -> Array:
         return jnp.mean(self._losses(x, self.data))
 
+    def evaluate(self, point: Lifted) -> Evaluation:
+        value, gradient = jax.value_and_grad(self.value)(point.vector, ())
+        return Evaluation(value, Anchor(gradient, point.vector))
+
+    def gradient(self, partials: Any, like: Array) -> Array:
+        return partials[0]
+
+    def slopes(self, directions: Lifted, partials: Any) -> Array:
+        return inner(directions.vector, partials[0])
+
     def gradient_estimator(self) -> GradientEstimator:
         if isinstance(self.batch, GrowingBatch):
-            return GradientEstimator(self._sample_gradient, is_averaged=False, beta0=self.batch.beta0)
-        return GradientEstimator(self._sample_gradient, is_averaged=self.batch < self.num_examples)
+            return GradientEstimator(functools.partial(self._sample, self.batch), beta0=self.batch.beta0)
+        # A batch is evaluated twice.
+        epoch = self.num_examples // (2 * self.batch)
+        return GradientEstimator(sample_change=functools.partial(self._change, self.batch), epoch=epoch)
 
     def _losses(self, x: Array, examples: Any) -> Array:
         return jax.vmap(self.loss, (None, 0))(x, examples)
 
-    def _sample_gradient(self, x: Array, key: Array, step_index: Array) -> Array:
-        total = self.num_examples
-        if not isinstance(self.batch, GrowingBatch):
-            if self.batch >= total:
-                return jax.grad(self.value_at)(x)
-            chunks = math.ceil(self.batch / _LARGEST_CHUNK)
-            return self._batch_gradient(x, key, jnp.int32(self.batch), math.ceil(self.batch / chunks))
-        wanted = self.batch(step_index)
-        exact = wanted >= total
+    def _sample(self, batch: GrowingBatch, x: Array, key: Array, step_index: Array) -> Array:
+        wanted = batch(step_index)
+        exact = wanted >= self.num_examples
         count = jnp.where(exact, 0, wanted).astype(jnp.int32)
-        sampled = self._batch_gradient(x, key, count, min(_CHUNK, total))
+        (sampled,) = self._batch_gradients([x], key, count, min(_CHUNK, self.num_examples))
         return when(exact, lambda _: jax.grad(self.value_at)(x), sampled)
 
-    def _batch_gradient(self, x: Array, key: Array, count: Array, chunk: int) -> Array:
-        """The mean gradient of `count` examples drawn with replacement, `chunk` at a time."""
+    def _change(self, batch: int, x: Array, anchor: Anchor, key: Array) -> Array:
+        if batch >= self.num_examples:
+            return jax.grad(self.value_at)(x) - anchor.gradient
+        chunk = math.ceil(batch / math.ceil(batch / _LARGEST_CHUNK))
+        here, there = self._batch_gradients([x, anchor.point], key, jnp.int32(batch), chunk)
+        return here - there
 
-        def add_chunk(index: Array, gradient: Array) -> Array:
+    def _batch_gradients(self, points: list[Array], key: Array, count: Array, chunk: int) -> list[Array]:
+        """At each point, the mean gradient of `count` examples drawn with replacement, `chunk` at a time."""
+
+        def add_chunk(index: Array, totals: list[Array]) -> list[Array]:
             wanted = index * chunk + jnp.arange(chunk, dtype=jnp.int32) < count
             drawn = jax.random.randint(
                 jax.random.fold_in(key, index), (chunk,), 0, self.num_examples, jnp.int32
             )
             examples = jax.tree.map(lambda leaf: leaf[drawn], self.data)
-            return gradient + jax.grad(lambda x: jnp.sum(self._losses(x, examples), where=wanted))(x)
+            gradient = jax.grad(lambda x: jnp.sum(self._losses(x, examples), where=wanted))
+            return [total + gradient(x) for total, x in zip(totals, points, strict=True)]
 
-        total = jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, add_chunk, jnp.zeros_like(x))
-        return total / jnp.maximum(count, 1)
+        zeros = [jnp.zeros_like(x) for x in points]
+        totals = jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, add_chunk, zeros)
+        return [total / jnp.maximum(count, 1) for total in totals]

@@ -113,6 +113,10 @@ class StructuredObjective(Objective):
     # For a section whose rows were drawn. The compiler drops the images that nothing reads, so these take
     # the route that needs none of the block's.
 
+    def image_with_slopes(self, rows: Rows, partials: Any) -> tuple[Any, Array | None]:
+        """The image of a block, and the slopes along its rows if the same pass over the data gives them."""
+        return self.image(rows), None
+
     def slopes_of_drawn_rows(self, block: Lifted, partials: Any) -> Array:
         return inner(block.vector, self.gradient(partials, block.vector[0]))
 

@@ -52,9 +52,13 @@ class Section(abc.ABC):
     @staticmethod
     def along(position: Position, rows: Rows, *, drawn: bool = False) -> "SpannedSection":
         """The section that `rows` span. They are `drawn` if every step's have one distribution."""
-        block = position.problem.lift(rows)
-        gram = position.problem.geometry.metric.inner(block, block)
-        return SpannedSection(position, block, gram, rows if drawn else None)
+        objective, geometry, _ = position.problem
+        image, slopes = (
+            objective.image_with_slopes(rows, position.observed) if drawn else (objective.image(rows), None)
+        )
+        block = Lifted(rows.dense, image, geometry.image(rows))
+        gram = geometry.metric.inner(block, block)
+        return SpannedSection(position, block, gram, rows if drawn else None, observed_slopes=slopes)
 
     @abc.abstractmethod
     def frank_wolfe_direction(self) -> Lifted:
@@ -111,6 +115,8 @@ class SpannedSection(Section):
     """The coordinates of the random rows, where they are only a part of the section."""
     lead: Array | None = None
     """The coordinates of the geometry's projected step, if it has one."""
+    observed_slopes: Array | None = None
+    """The observed gradient's slopes along the rows, if they came with the rows' images."""
 
     @property
     def is_representative(self) -> bool:
@@ -134,7 +140,8 @@ class SpannedSection(Section):
         return kept_inside(problem.geometry, self.position.point, direction)
 
     def frank_wolfe_direction(self) -> Lifted:
-        return self.direction(self.region().vertex(self.slopes(self.position.observed)))
+        slopes = self.slopes(self.position.observed) if self.observed_slopes is None else self.observed_slopes
+        return self.direction(self.region().vertex(slopes))
 
     def second_order(self) -> "SpannedSection":
         if self.hessian is not None:

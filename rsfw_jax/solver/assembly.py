@@ -21,6 +21,7 @@ from ..steps.base import Rule
 from ..steps.corrective import Corrective
 from ..steps.formulas import OpenLoop, Scheduled
 from ..steps.searches import LineSearch
+from ..steps.secant import SecantStep
 from .iteration import Method
 
 DEFAULT_SECTIONS = Guided()
@@ -64,6 +65,8 @@ class Specification(eqx.Module):
         estimator = estimator or self.objective.gradient_estimator()
         problem = Problem(self.objective, self.feasible_set.build_geometry(start), estimator)
         family, rule = self.sections.fitted_to(problem, start), self.rule
+        if rule is None and estimator.is_anchored:
+            rule = SecantStep()
         if rule is None:
             rule = (Corrective() if family.is_guided else LineSearch()) if estimator.is_exact else OpenLoop()
         if isinstance(rule, OpenLoop) and rule.beta0 is None:

@@ -8,14 +8,13 @@ from jax import Array
 
 from ..linalg.lifted import Lifted
 from ..objectives.structured import Evaluation
+from ..runtime.keys import GENERATOR, as_threefry
 from ..runtime.trees import all_finite, select
 from ..sections.base import SectionFamily
 from ..sections.problem import Position, Problem, value_scale
 from ..sections.section import Move
 from ..steps.base import Rule
 
-# Threefry gives a lane of a vmap the same draws as the run on its own.
-_GENERATOR = "threefry2x32"
 # Far from the small indices that splitting a section's key would use.
 _BATCH_STREAM = 2**31 - 1
 
@@ -69,10 +68,10 @@ class Iterate(NamedTuple):
 
 
 def first_iterate(method: Method, point: Lifted, evaluation: Evaluation, key: Array) -> Iterate:
-    is_threefry, value = jax.random.key_impl(key) == _GENERATOR, evaluation.value
+    key, value = as_threefry(key), evaluation.value
     memory = MethodState(
         num_steps=jnp.int32(0),
-        key_data=jax.random.key_data(key) if is_threefry else jax.random.bits(key, (2,), jnp.uint32),
+        key_data=jax.random.key_data(key),
         momentum=method.problem.estimator.init_memory(point.vector),
         sections=(),
         rule=method.rule.init_memory(value.dtype),
@@ -89,7 +88,7 @@ def advance(method: Method, iterate: Iterate) -> tuple[Iterate, Move, Array]:
     only if the caller reads it.
     """
     memory, evaluation, x = iterate.memory, iterate.evaluation, iterate.point.vector
-    key = jax.random.fold_in(jax.random.wrap_key_data(memory.key_data, impl=_GENERATOR), memory.num_steps)
+    key = jax.random.fold_in(jax.random.wrap_key_data(memory.key_data, impl=GENERATOR), memory.num_steps)
     observed, estimates, momentum = method.problem.estimator.observe(
         x, evaluation.partials, memory.momentum, jax.random.fold_in(key, _BATCH_STREAM), memory.num_steps
     )

@@ -12,6 +12,8 @@ import scipy.stats
 from sklearn.datasets import load_breast_cancer
 
 import rsfw_jax as rsfw
+from rsfw_jax.experiments import load_higgs
+from rsfw_jax.linalg.lifted import Lifted
 
 INPUTS, CLASSES = load_breast_cancer(return_X_y=True)
 SIGNED = ((INPUTS - INPUTS.mean(0)) / INPUTS.std(0))[:, :10] * (2.0 * CLASSES - 1)[:, None]
@@ -78,12 +80,35 @@ def test_a_run_stops_once_it_is_certified(least):
 
 
 @pytest.mark.parametrize(
-    ("batch", "sections"), [(1, rsfw.Guided()), (1, rsfw.Haar(4))], ids=["guided", "haar"]
+    ("batch", "sections"),
+    [(1, rsfw.Guided()), (1, rsfw.Haar(4)), pytest.param(8, rsfw.Full(), marks=pytest.mark.exhaustive)],
+    ids=["guided", "haar", "full"],
 )
 def test_a_constant_batch_converges(batch, sections, least):
-    run = over_seeds(batch, sections, 6)
-    early, late = (np.mean(mean_loss(run(steps).x)) - least for steps in (100, 6400))
-    # One example's vertex is biased, so without averaging the error would not fall.
+    solution = over_seeds(batch, sections, 6)(6400, 1e-8)
+    gradient = full_gradient(solution.x)
+    assert solution.success.all()
+    assert np.all(np.sum(gradient * solution.x, axis=1) + np.linalg.norm(gradient, axis=1) <= solution.gap)
+    assert np.all(mean_loss(solution.x) - least < 1e-8)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_default_certifies_on_higgs(data_folder, dtype):
+    split = load_higgs(60_000, 0, source=data_folder)
+    objective = rsfw.FiniteSum(logistic, split.train_inputs * split.train_labels[:, None], 32)
+    assert rsfw.sweep(objective, np.zeros(28, dtype), rsfw.Ball(0.5), seeds=8).success.all()
+
+
+@pytest.mark.exhaustive
+def test_a_constant_batch_converges_with_open_loop_steps(least):
+    objective = rsfw.FiniteSum(logistic, SIGNED, 1)
+    options = {"seeds": 6, "step": rsfw.OpenLoop(), "rtol": 0.0}
+    early, late = (
+        np.mean(rsfw.sweep(objective, np.zeros(10), rsfw.Ball(1.0), max_steps=steps, **options).value) - least
+        for steps in (100, 6400)
+    )
+    # One example's vertex is biased, so the error falls only as the estimate's noise does.
     assert late < min(early / 5, 0.01)
 
 
@@ -180,9 +205,12 @@ def test_a_bad_traced_batch_fails_its_own_lane():
 
 @pytest.mark.parametrize("batch", [2049, 5000], ids=["several chunks", "all the data"])
 def test_a_large_constant_batch_has_its_size(batch):
-    objective = rsfw.FiniteSum(lambda x, index: -x[index], np.arange(5000), batch)
-    x = rsfw.minimize(objective, jnp.zeros(5000), rsfw.Ball(1.0), sections=rsfw.Full(), max_steps=1).x
-    counts = np.asarray(batch * x / x.sum())
+    """Each example curves its own coordinate, so the change in a batch's gradient counts its draws."""
+    objective = rsfw.FiniteSum(lambda x, index: x[index] ** 2 / 2, np.arange(5000), batch)
+    anchor, x = objective.evaluate(Lifted(jnp.ones(5000))).partials, jnp.full(5000, 2.0)
+    observed, *_ = objective.gradient_estimator().observe(x, anchor, x, jax.random.key(0), jnp.int32(0))
+    counts = np.asarray(batch * (observed.gradient - 1 / 5000))
+    assert counts.sum() == pytest.approx(batch)
     np.testing.assert_allclose(counts, np.round(counts), atol=1e-9)
     assert np.all(np.round(counts) == 1) == (batch == 5000)
 

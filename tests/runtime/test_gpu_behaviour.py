@@ -3,6 +3,7 @@
 import types
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ from rsfw_jax.linalg.vectors import divide, norm, unit
 from rsfw_jax.runtime import capacity
 from rsfw_jax.runtime.keys import as_threefry
 from rsfw_jax.solver import footprint, progress
+from rsfw_jax.solver.iteration import advance, first_iterate
 from rsfw_jax.solver.task import run
 
 RANDOM = np.random.default_rng(0)
@@ -98,12 +100,40 @@ def test_subnormal_numbers_count_as_zero():
     np.testing.assert_allclose(units, [[0, 0, 0], [0.6, 0, 0.8]], rtol=1e-6)
 
 
+def test_a_haar_step_makes_two_passes_over_the_features():
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(FEATURES[:37, :11], 1e-8), LABELS[:37], 1e-3)
+    task = task_of(
+        objective, np.zeros(37), objective.rkhs_ball(), sections=rsfw.Haar(4), step=rsfw.OpenLoop()
+    )
+
+    @eqx.filter_jit
+    def begin(specification):
+        method = specification.build(task.x0)
+        point = method.problem.settle(task.x0)[0]
+        return first_iterate(method, point, method.problem.objective.evaluate(point), jax.random.key(0))
+
+    def step(specification, iterate):
+        return advance(specification.build(task.x0), iterate)[0]
+
+    program = eqx.filter_jit(step).lower(task.specification, begin(task.specification)).as_text()
+    assert sum("dot_general" in line and "tensor<37x11x" in line for line in program.splitlines()) == 2
+
+
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
 def test_a_lane_draws_as_its_own_run_does_with_any_generator(generator):
     keys = jax.vmap(lambda seed: jax.random.key(seed, impl=generator))(jnp.arange(4))
     alone = [jax.random.bits(key, (2,), jnp.uint32) for key in keys]
     lanes = jax.vmap(jax.vmap(as_threefry))(keys.reshape(2, 2))
     np.testing.assert_array_equal(jax.random.key_data(lanes).reshape(4, 2), alone)
+
+
+@pytest.mark.exhaustive
+def test_a_sweep_with_rbg_keys_equals_its_runs():
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 2)
+    problem = rsfw.Quadratic(np.arange(1.0, 9), np.ones(8)), np.zeros(8), rsfw.Ball(1.0)
+    options = {"sections": rsfw.Haar(2), "step": 0.1, "max_steps": 3}
+    runs = rsfw.sweep(*problem, seeds=keys, **options)
+    np.testing.assert_allclose(runs.x[1], rsfw.minimize(*problem, key=keys[1], **options).x, atol=1e-12)
 
 
 @pytest.mark.parametrize(
