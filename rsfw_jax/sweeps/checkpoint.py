@@ -34,12 +34,19 @@ _STATUS_FIELDS = ("status", "status/cause", "status/nonconvex")
 
 _MANIFEST = "sweep.json"
 _RULE_MEMORY = "state/iterate/memory/rule"
-_PLAIN_FIELDS = ("value", "gap", "success", "num_steps", "multiplier")
+_PLAIN_FIELDS = ("value", "gap", "success", "num_steps")
+
+
+def _multiplier_arrays(solution: Solution) -> dict[str, Any]:
+    """A single set has one multiplier, and a composite set a pytree of them."""
+    leaves = jax.tree.leaves(solution.multiplier)
+    return {f"multiplier/{index}" if index else "multiplier": leaf for index, leaf in enumerate(leaves)}
 
 
 def _public_arrays(solution: Solution) -> dict[str, Any]:
     arrays = {name: getattr(solution, name) for name in _PLAIN_FIELDS} | {"status": solution.status.code}
     arrays |= {f"x/{index}": leaf for index, leaf in enumerate(jax.tree.leaves(solution.x))}
+    arrays |= _multiplier_arrays(solution)
     if solution.history is not None:
         arrays |= {f"history/{name}": leaf for name, leaf in solution.history._asdict().items()}
     return arrays
@@ -199,6 +206,9 @@ def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
         x=jax.tree.unflatten(structure, [arrays[f"x/{index}"] for index in range(len(leaves))]),
         status=Status(*map(arrays.get, _STATUS_FIELDS)),
         history=None if like.history is None else History(*curves),
+        multiplier=jax.tree.unflatten(
+            jax.tree.structure(like.multiplier), [arrays[name] for name in _multiplier_arrays(like)]
+        ),
         state=state,
         **plain,
     )
