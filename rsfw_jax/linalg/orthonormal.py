@@ -56,6 +56,8 @@ def whitener(gram: Array) -> Array:
 
     A row that is zero, or depends on the rows before it, becomes zero. So any block may be given.
     """
+    if len(gram) == 1:
+        return jnp.where(gram > 0, jax.lax.rsqrt((1 + relative_shift(gram)) * gram), 0)
     diagonal = jnp.eye(len(gram), dtype=bool)
     # A relative shift at rounding level keeps the factorisation alive on dependent rows.
     shifted = jnp.where(diagonal, jnp.where(gram > 0, (1 + relative_shift(gram)) * gram, 1), gram)

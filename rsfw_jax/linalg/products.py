@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..runtime.placement import num_devices
@@ -103,3 +104,13 @@ times_transpose = _tuned(_times_transpose, _times_transpose_on_cpu)
 def inner(vectors: Array, other: Array) -> Array:
     """⟨v, other⟩ for one vector v or each row of a block."""
     return vectors @ other if vectors.ndim == 1 else times_transpose(other, vectors)
+
+
+def dots(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
+    """The inner products of several pairs of vectors, in one kernel and one pass.
+
+    A CPU adds the terms one after another, which is less accurate than `jnp.sum`: not for certificates.
+    """
+    terms = tuple(left * right for left, right in pairs)
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    return tuple(jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,)))

@@ -1,5 +1,6 @@
-"""A sparse symmetric operator whose product is a few gathers, on a CPU and on a GPU."""
+"""A sparse symmetric operator whose product is a few shifts and gathers, on a CPU and on a GPU."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,16 +16,51 @@ from .rows import Rows
 
 # Wider chunks waste more on padding, and each column of a chunk is one more gather to compile.
 _CHUNK_WIDTH = 8
+# A shift costs about a fifth of a gather for each entry, so a band pays well before it is full.
+_LEAST_FILL = 0.25
+_MOST_BANDS = 16
+
+
+def _split_bands(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The offsets of the fullest cyclic off-diagonals, their entries, and the other off-diagonal entries."""
+    entries, size = matrix.tocoo(), matrix.shape[0]
+    offset = (entries.col.astype(np.int64) - entries.row) % size
+    counts = np.bincount(offset[offset > 0], minlength=size)
+    offsets = np.flatnonzero(counts >= _LEAST_FILL * size)
+    if len(offsets) > _MOST_BANDS:
+        offsets = offsets[:0]
+    is_banded, bands = np.isin(offset, offsets), np.zeros((len(offsets), size), matrix.dtype)
+    band = np.searchsorted(offsets, offset[is_banded])
+    np.add.at(bands, (band, entries.row[is_banded]), entries.data[is_banded])
+    left = ~is_banded & (offset > 0) & (entries.data != 0)
+    rest = scipy.sparse.csr_array((entries.data[left], (entries.row[left], entries.col[left])), matrix.shape)
+    return offsets.astype(np.int32), bands, rest
+
+
+def _on_stored(product: Callable[[Array], Array], vectors: Array, index: Array, like: Array) -> Array:
+    """`product(vectors)`, which has the shape of `like`. `index` is any traced number that is not negative.
+
+    Left alone, XLA fuses whatever made the vectors, a Gaussian draw for one, into the product, and repeats
+    it for every entry of the matrix. On a CPU only a branch stops that. It is always taken.
+    """
+    return jax.lax.platform_dependent(
+        vectors,
+        cpu=lambda vectors: jax.lax.cond(index >= 0, lambda: product(vectors), lambda: jnp.zeros_like(like)),
+        default=lambda vectors: product(jax.lax.optimization_barrier(vectors)),
+    )
 
 
 class Sparse(Operator):
-    """The diagonal, and the rest of each row cut into zero-padded chunks of equal width.
+    """The diagonal, any well-filled bands, and the rest of each row in zero-padded chunks of equal width.
 
     Equal widths make the product regular. Chunks keep the padding small when one row is much
     longer than the others, as a hub's is in a graph.
     """
 
     diagonal: Array
+    offsets: Array
+    bands: Array
+    """Entry i of a band lies in row i, and in the column (i + offset) mod n."""
     columns: Array
     """(width, chunks)"""
     values: Array
@@ -44,7 +80,7 @@ class Sparse(Operator):
             raise ValueError(f"{name} holds NaN or infinity")
         if abs(matrix - matrix.T).max() > ROUNDING_OF_DATA * abs(matrix).max():
             raise ValueError(f"{name} is not symmetric; use (M + M.T) / 2")
-        rest = scipy.sparse.csr_array(matrix - scipy.sparse.diags_array(matrix.diagonal()))
+        offsets, bands, rest = _split_bands(matrix)
         lengths = np.diff(rest.indptr)
         width = int(np.clip(lengths.max(), 1, _CHUNK_WIDTH))
         chunks = -(-lengths // width)
@@ -55,6 +91,7 @@ class Sparse(Operator):
         values = np.zeros(chunks.sum() * width, matrix.dtype)
         columns[slots], values[slots] = rest.indices, rest.data
         self.diagonal = jnp.asarray(matrix.diagonal())
+        self.offsets, self.bands = jnp.asarray(offsets), jnp.asarray(bands)
         self.columns = jnp.asarray(columns.reshape(-1, width).T)
         self.values = jnp.asarray(values.reshape(-1, width).T)
         self.owners = jnp.asarray(np.repeat(np.arange(len(lengths), dtype=np.int32), chunks))
@@ -69,29 +106,31 @@ class Sparse(Operator):
     def triplets(self) -> np.ndarray:
         """The row, column and value of each entry that is not zero, in row-major order."""
         index = np.arange(self.size)
-        rows = np.r_[index, np.tile(self.owners, len(self.values))]
+        shifted = (index + np.asarray(self.offsets)[:, None]) % self.size
+        rows = np.r_[np.tile(index, 1 + len(self.bands)), np.tile(self.owners, len(self.values))]
         columns, values = (
-            np.r_[index, np.ravel(self.columns)],
-            np.r_[np.asarray(self.diagonal), np.ravel(self.values)],
+            np.r_[index, np.ravel(shifted), np.ravel(self.columns)],
+            np.r_[np.asarray(self.diagonal), np.ravel(self.bands), np.ravel(self.values)],
         )
         table = np.column_stack([rows, columns, values]).astype(np.float64)[np.lexsort([columns, rows])]
         return table[table[:, 2] != 0]
 
     def apply(self, rows: Rows) -> Array:
-        if len(self.owners) == 0:
-            return rows.dense * self.diagonal
-        # Left alone, XLA fuses whatever made the rows, a Gaussian draw for one, into the gathers, and
-        # repeats it for every entry of the matrix. On a CPU only a branch stops that. It is always taken.
-        rest = jax.lax.platform_dependent(
-            rows.dense.T,
-            cpu=lambda vectors: jax.lax.cond(
-                self.owners[0] >= 0, lambda: self._off_diagonal(vectors), lambda: 0 * vectors
-            ),
-            default=lambda vectors: self._off_diagonal(jax.lax.optimization_barrier(vectors)),
-        )
-        return rows.dense * self.diagonal + rest.T
+        result = rows.dense * self.diagonal
+        if len(self.bands):
+            twice = jnp.concatenate([rows.dense, rows.dense], axis=-1)
+            result += _on_stored(self._banded, twice, self.offsets[0], result)
+        if len(self.owners):
+            result += _on_stored(self._gathered, rows.dense.T, self.owners[0], result.T).T
+        return result
 
-    def _off_diagonal(self, vectors: Array) -> Array:
+    def _banded(self, twice: Array) -> Any:
+        return sum(
+            band * jax.lax.dynamic_slice_in_dim(twice, offset, self.size, -1, allow_negative_indices=False)
+            for band, offset in zip(self.bands, self.offsets, strict=True)
+        )
+
+    def _gathered(self, vectors: Array) -> Array:
         values = self.values if vectors.ndim == 1 else self.values[..., None]
         partial: Any = sum(
             weights * vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)

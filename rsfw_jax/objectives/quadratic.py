@@ -9,10 +9,10 @@ from ..inputs import checks
 from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
 from ..linalg.lifted import Lifted
-from ..linalg.operators import Operator, probe
+from ..linalg.operators import Diagonal, Operator, probe
 from ..linalg.rows import Rows
-from ..linalg.vectors import positive_diagonal
-from ..runtime.causes import Cause, first_cause
+from ..linalg.sparse import Sparse
+from ..runtime.causes import Cause, first_cause, no_fault
 from ..runtime.trees import replaced
 from .structured import Evaluation, StructuredObjective
 
@@ -38,6 +38,8 @@ class Quadratic(StructuredObjective):
         return replaced(conformed, hessian=self.hessian.conformed_to(layout.flat, "hessian"))
 
     def find_fault(self) -> Array:
+        if isinstance(self.hessian, Diagonal | Sparse):  # A sparse matrix was checked when it was given.
+            return no_fault()
         mean, symmetric = probe(self.hessian, self.linear)
         # Data that are not finite have a status of their own.
         return first_cause((~symmetric & jnp.isfinite(mean), Cause.HESSIAN_NOT_SYMMETRIC))
@@ -53,9 +55,5 @@ class Quadratic(StructuredObjective):
         image = point.objective_image
         return Evaluation(self.value(point.vector, image), (image + self.linear, None))
 
-    def factor_hessian(self, point: Lifted, shift: Array) -> Array | None:
-        diagonal = self.hessian.stored_diagonal()
-        return None if diagonal is None else positive_diagonal(diagonal + shift)
-
-    def solve_hessian(self, factor: Array, residual: Array) -> Array:
-        return residual / factor
+    def hessian_diagonal(self, point: Lifted) -> Array | None:
+        return self.hessian.stored_diagonal()

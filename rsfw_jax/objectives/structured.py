@@ -128,10 +128,14 @@ class StructuredObjective(Objective):
     def _partials_at(self, x: Array, image: Any) -> Any:
         return self.evaluate(Lifted(x, image)).partials
 
-    def hessian_operator(self, point: Lifted) -> Callable[[Array], Array]:
-        """The product with ∇²f."""
+    def hessian_operator(self, point: Lifted) -> Callable[..., Array]:
+        """The product with ∇²f, as a function of a vector, and of its image if that is at hand."""
         _, change = jax.linearize(self._partials_at, point.vector, point.objective_image)
-        return lambda vector: self.gradient(change(vector, self.image(Rows(vector))), vector)
+
+        def product(vector: Array, image: Any = None) -> Array:
+            return self.gradient(change(vector, self.image(Rows(vector)) if image is None else image), vector)
+
+        return product
 
     def curvature(self, point: Lifted, left: Lifted, right: Lifted) -> Array:
         """The compressed Hessian left·∇²f·rightᵀ, where `left` has no more rows than `right`."""
@@ -151,6 +155,10 @@ class StructuredObjective(Objective):
         return jax.vmap(self.hessian_operator(point))(noise(len(point.vector)))
 
     # Preconditioning, over a set with a diagonal metric.
+
+    def hessian_diagonal(self, point: Lifted) -> Array | None:
+        """The diagonal of ∇²f, if it costs no more than a product."""
+        return None
 
     def factor_hessian(self, point: Lifted, shift: Array) -> Any:
         """Arrays with which `solve_hessian` nearly inverts ∇²f + diag(shift), or None if there are none.

@@ -88,7 +88,7 @@ class Guided(SectionFamily):
         """Sampled gradients leave nothing worth remembering, and get this family's own sections."""
         if not problem.estimator.is_exact:
             return self
-        is_free = self.cache is None and self.sketch is None and len(like) > _SMALL_PROBLEM
+        is_free = self.cache is None and self.sketch is None
         if is_free and products_are_cheap(problem, like):
             return KrylovSections(self.random, self.preconditioner)
         size, per_step, sketch = len(like), self.random + MOST_GUIDES, self.sketch

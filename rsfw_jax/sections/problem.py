@@ -1,8 +1,9 @@
 """An objective on a set, and a position in its solve."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +19,7 @@ from ..objectives.estimator import GradientEstimator
 from ..objectives.structured import Evaluation, StructuredObjective
 from ..runtime.lanes import when
 from ..runtime.trees import zeros_like_result
+from ..runtime.work import estimated_work
 
 
 class Problem(NamedTuple):
@@ -28,6 +30,14 @@ class Problem(NamedTuple):
     def lift(self, rows: Rows) -> Lifted:
         """A direction, or a block of them, with its images."""
         return Lifted(rows.dense, self.objective.image(rows), self.geometry.image(rows))
+
+    def lifted_form(self, like: Array) -> Lifted:
+        """The shapes of a lifted row."""
+        return jax.eval_shape(lambda row: self.lift(Rows(row)), like)
+
+    def product_work(self, like: Array) -> float:
+        """The `estimated_work` of a product with the objective's Hessian."""
+        return estimated_work(self.objective.hessian_operator(self.lift(Rows(like))), like)
 
     def settle(self, x: Array, is_start: bool = False) -> tuple[Lifted, Array]:
         """`x` pulled inside and lifted afresh, and whether it was inside already, up to rounding."""
@@ -67,6 +77,8 @@ class Position(NamedTuple):
     """The partials that the oracle is given: the evaluation's, or a stochastic estimate."""
     estimates: Sequence[Array] = ()
     """For sampled gradients, their running mean and the latest one."""
+    wanted_gap: Callable[[Array], Array] = jnp.zeros_like
+    """The gap at which the run would stop, given the value there."""
 
     @property
     def value_rounding(self) -> Array:

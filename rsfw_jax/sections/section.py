@@ -2,7 +2,9 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,9 @@ from ..linalg.operators import generic_vector
 from ..linalg.orthonormal import whitener
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
-from ..linalg.vectors import finite_part, unit
+from ..linalg.vectors import finite_part, quadratic_step_size, unit
 from ..objectives.structured import Evaluation
+from ..runtime.lanes import when
 from .problem import Position
 
 # The step size needs the top curvature only to within its safety factor.
@@ -41,6 +44,37 @@ class Move(NamedTuple):
     """Whether the step was cut short by points where f is not finite."""
     concave: Array
     """Whether the step showed that f is not convex."""
+    notes: Any = None
+    """The `notes` of the section's model, if the rule used that."""
+
+
+class Target(enum.IntEnum):
+    """The points of a section towards which a step may search, in the order in which they are tried."""
+
+    MODEL_MINIMUM = 0
+    SECTION_VERTEX = 1
+    RANDOM_VERTEX = 2
+    NONE = 3
+
+
+class Model(NamedTuple):
+    """What the objective's second-order model says about a section."""
+
+    towards: Callable[[Array], tuple[Lifted, Array]]
+    """The step to a `Target`, and the model's curvature along it."""
+    random_gap: Array
+    """The Frank-Wolfe gap of the random rows alone."""
+    short_step_bound: Array
+    """The most that the paper's short step on those rows could gain."""
+    gap_after: Callable[[Move], Array]
+    """A cheap estimate of the gap once the move has been made."""
+    notes: Any = None
+    """What the family should learn from the work on this model."""
+
+
+def short_step_bound(gap: Array, curvature: Array) -> Array:
+    """The most that a short step gains on a convex f, if its L is at least the `curvature` of a model."""
+    return gap * quadratic_step_size(gap, curvature)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +107,8 @@ class Section(abc.ABC):
         """Whether this section's curvature is typical of the sections that follow."""
         return True
 
-    def second_order(self) -> "SpannedSection | None":
-        """The section with its compressed Hessian, or None if it is too large to have one."""
+    def model(self) -> Model | None:
+        """None if the section is too large to have one."""
         return None
 
 
@@ -85,8 +119,12 @@ class WholeSection(Section):
     vertex: Array
 
     def frank_wolfe_direction(self) -> Lifted:
-        problem, point = self.position.problem, self.position.point
-        return kept_inside(problem.geometry, point, problem.lift(Rows(self.vertex - point.vector)))
+        return self.feasible(self.vertex - self.position.point.vector)
+
+    def feasible(self, step: Array) -> Lifted:
+        """The lifted `step`, shortened if rounding took it outside."""
+        problem = self.position.problem
+        return kept_inside(problem.geometry, self.position.point, problem.lift(Rows(step)))
 
     def top_curvature(self) -> Array:
         point = self.position.point
@@ -143,7 +181,30 @@ class SpannedSection(Section):
         slopes = self.slopes(self.position.observed) if self.observed_slopes is None else self.observed_slopes
         return self.direction(self.region().vertex(slopes))
 
+    def model(self) -> Model:
+        section, random_part = self.second_order(), self.random_part
+        slopes, region = section.slopes(self.position.evaluation.partials), self.region()
+        hessian: Any = section.hessian
+        if random_part is None:
+            random = region.vertex(slopes)
+        elif len(random_part) == 0:
+            random = jnp.zeros_like(slopes)
+        else:
+            random = region.within(random_part).vertex(random_part @ slopes) @ random_part
+
+        def towards(target: Array) -> tuple[Lifted, Array]:
+            matrix = jnp.where(target == Target.MODEL_MINIMUM, hessian, 0)
+            step = when(target != Target.RANDOM_VERTEX, lambda _: region.minimize(slopes, matrix), random)
+            return section.direction(step), step @ hessian @ step
+
+        def gap_after(move: Move) -> Array:
+            return jnp.maximum(region.estimate_gap(slopes), move.section_gap)
+
+        gap = jnp.maximum(-slopes @ random, 0)
+        return Model(towards, gap, short_step_bound(gap, random @ hessian @ random), gap_after)
+
     def second_order(self) -> "SpannedSection":
+        """The section with its compressed Hessian."""
         if self.hessian is not None:
             return self
         hessian = self.position.problem.objective.curvature(self.position.point, self.block, self.block)

@@ -1,5 +1,6 @@
 """The one iteration: restrict to a section, solve there, lift the step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -81,7 +82,9 @@ def first_iterate(method: Method, point: Lifted, evaluation: Evaluation, key: Ar
     return iterate._replace(memory=memory._replace(sections=sections))
 
 
-def advance(method: Method, iterate: Iterate) -> tuple[Iterate, Move, Array]:
+def advance(
+    method: Method, iterate: Iterate, wanted_gap: Callable[[Array], Array] = jnp.zeros_like
+) -> tuple[Iterate, Move, Array]:
     """One step. Returns the next iterate, the move, and whether it was finite and therefore taken.
 
     Unless the method `tracks_value`, the iterate keeps its old evaluation, and the move's is computed
@@ -92,7 +95,9 @@ def advance(method: Method, iterate: Iterate) -> tuple[Iterate, Move, Array]:
     observed, estimates, momentum = method.problem.estimator.observe(
         x, evaluation.partials, memory.momentum, jax.random.fold_in(key, _BATCH_STREAM), memory.num_steps
     )
-    position = iterate.position(method.problem)._replace(observed=observed, estimates=estimates)
+    position = iterate.position(method.problem)._replace(
+        observed=observed, estimates=estimates, wanted_gap=wanted_gap
+    )
     if not method.tracks_value:
         position = position._replace(evaluation=evaluation._replace(partials=observed))
     section, section_memory = method.sections.choose_section(position, memory.sections, key)

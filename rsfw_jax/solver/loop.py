@@ -98,7 +98,9 @@ class Loop(NamedTuple):
         return certify | (step >= monitor.last_refresh + period), certify
 
     def step(self, course: Course) -> Course:
-        iterate, move, finite = advance(self.method, course.iterate)
+        iterate, move, finite = advance(
+            self.method, course.iterate, lambda value: self.settings.goal(value, course.iterate.initial_value)
+        )
         index, history = self.taken(course), course.history
         if history is not None:
             entries = move.evaluation.value, move.section_gap, move.step_size
@@ -139,7 +141,8 @@ class Loop(NamedTuple):
         escape = Escape.none_from(x)
         if objective.is_convex or not has_second_derivatives(objective, x):
             return course, escape
-        escape = when(wanted, lambda _: look_for_escape(position, goal, monitor.concave), escape)
+        spent = self.method.sections.count_products(course.iterate.memory.sections, position.step_index)
+        escape = when(wanted, lambda _: look_for_escape(position, goal, monitor.concave, spent), escape)
         course = course._replace(monitor=monitor._replace(concave=monitor.concave | escape.concave))
         return course, escape._replace(found=escape.found & self.has_steps_left(course))
 

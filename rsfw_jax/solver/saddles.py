@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.operators import generic_vector
+from ..linalg.products import dots
 from ..linalg.vectors import divide, eps, plain_norm, unit
 from ..objectives.structured import StructuredObjective
 from ..runtime.trees import select
@@ -22,8 +23,8 @@ from ..sections.problem import Position
 
 # A generic vector has about 1 along any eigenvector, and rarely less than this.
 _UNLIKELY_PART = 0.01
-# The search may always spend this much work, which is about ten milliseconds.
-_FREE_WORK = 1e7
+# The search may always spend this much work, which is about a millisecond.
+_FREE_WORK = 1e6
 _WORK_OF_A_TURN = 5e3
 # Beyond that it gets a few products, and more where no step has been taken that could have slid off.
 _FEWEST_PRODUCTS = 4
@@ -73,16 +74,15 @@ def _lowest_curvature(
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, lowest, direction, residual, energy, shift, largest, left = state
         image = hessian_times(direction)
-        squared_length = direction @ direction
-        curvature = direction @ image / squared_length
-        largest = jnp.fmax(largest, jnp.sqrt(image @ image / squared_length))
+        squared_length, curvature, stretch = dots((direction, direction), (direction, image), (image, image))
+        curvature, largest = curvature / squared_length, jnp.fmax(largest, jnp.sqrt(stretch / squared_length))
         noise, turns = _CURVATURE_ROUNDINGS * eps(start) * largest, ~(curvature + shift > 0)
         way = direction / jnp.sqrt(squared_length)
         best, lowest = select(curvature < jnp.minimum(lowest, -noise), (way, curvature), (best, lowest))
 
         onwards = residual - energy / (squared_length * (curvature + shift)) * (image + shift * direction)
         residual = jnp.where(turns, len(start) ** 0.5 * way, onwards)
-        new_energy = residual @ residual
+        (new_energy,) = dots((residual, residual))
         direction = residual + jnp.where(turns, 0, new_energy / energy) * direction
         raised = jnp.maximum(-_SHIFT_GROWTH * curvature, 2 * noise + shift)
         goes_on = jnp.where(turns, raised > shift, new_energy > _UNLIKELY_PART**2)
@@ -123,11 +123,12 @@ def _follow(
     return jax.lax.while_loop(unfinished, attempt, start)[0]
 
 
-def look_for_escape(position: Position, tolerance: Array, known_concave: Array) -> Escape:
+def look_for_escape(position: Position, tolerance: Array, known_concave: Array, spent: Array) -> Escape:
     """Search the Lagrangian's Hessian along the boundary, and f's own where the boundary could mask it.
 
     A quadratic over an ellipsoid is searched across the set too. Negative curvature there shows a minimum
-    that is only local, and the chord along it leads to a lower point of the boundary.
+    that is only local, and the chord along it leads to a lower point of the boundary. The run has `spent` so
+    many products, and the search may add half as many.
     """
     (objective, geometry, _), point, x = position.problem, position.point, position.point.vector
     gradient, objective_times = position.gradient(), objective.hessian_operator(point)
@@ -144,7 +145,7 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array) 
         return functools.reduce(jnp.add, bending, objective_times(vector))
 
     free = int(_FREE_WORK / (estimated_work(lagrangian_times, multipliers, x) + _WORK_OF_A_TURN))
-    earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, position.step_index // 2)
+    earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, spent // 2)
     # Where f is known not to be convex the search is likely to pay, and gets its allowance for every step.
     earned += jnp.where(known_concave, free * jnp.minimum(position.step_index, len(x)), 0)
     products = jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * len(x))

@@ -1,0 +1,149 @@
+"""A quadratic over the unit ball, minimised by conjugate gradients that follow its boundary.
+
+Inside the ball these are the linear method's steps. On the sphere each step follows a great circle, the
+multiplier is estimated anew, and directions are conjugate in the Lagrangian's Hessian. That takes about as
+many products as Lanczos's method, but stores no basis, solves no small system, and can be preconditioned.
+The value never rises, whatever the signs of the eigenvalues.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .products import dots
+from .vectors import eps
+
+Product = Callable[[Array], Array]
+
+# A point is on the sphere if its squared length is within this many roundings of 1.
+_BOUNDARY_ROUNDINGS = 16
+# On the sphere the residual is a difference, and means nothing below this many roundings of the gradient.
+_RESIDUAL_ROUNDINGS = 2
+
+
+class Descent(NamedTuple):
+    step: Array
+    gradient: Array
+    """The quadratic's gradient at the end of the step."""
+    direction: Array
+    """Where the next iteration would go."""
+    room: Array
+    """1 − ‖point‖², kept apart so that a short step keeps its relative accuracy."""
+    multiplier: Array
+    """Zero unless the next iteration follows the sphere."""
+    products: Array
+    done: Array
+
+
+def _turn(slope: Array, second: Array, third: Array, fourth: Array) -> Array:
+    """A t ≤ 1 that lowers −slope·t + ½second·t² + third·t³ + fourth·t⁴: Newton's, if the rest is small."""
+    rest = jnp.maximum(jnp.sqrt(3 * jnp.maximum(third / slope, 0)), jnp.cbrt(4 * fourth / slope))
+    return 1 / jnp.maximum(jnp.maximum(second / slope, 1), rest)
+
+
+def minimize_in_ball(
+    hessian_times: Product,
+    start: Array,
+    start_image: Array,
+    first: Descent,
+    *,
+    precondition: Callable[[Array, Array], Array] | None,
+    is_enough: Callable[[Array, Array, Array], Array],
+    budget: int,
+    continues: Array,
+) -> Descent:
+    """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `first.gradient` and `start_image` is H·start.
+
+    `precondition(vector, ν)` stands in for the product with (H + νI)⁻¹. `is_enough(change, gap, residual)`
+    is given the change of value, the Frank-Wolfe gap and the length of the Lagrangian's gradient.
+    `first.direction` is the steepest descent, unless it `continues` an earlier run.
+    """
+    roundoff, offset = eps(start), start_image - first.gradient
+
+    def iterate(state: Descent) -> Descent:
+        step, gradient, direction, room, multiplier, products, _ = state
+        point, image, point_image = start + step, hessian_times(direction), gradient + offset
+        squared_length, outwards, slope, curvature, coupling, radial_curvature, pull = dots(
+            (direction, direction),
+            (direction, point),
+            (direction, gradient + multiplier * point),
+            (direction, image),
+            (point, image),
+            (point, point_image),
+            (point, gradient),
+        )
+        follows, length = multiplier != 0, jnp.sqrt(squared_length)
+        # Everything below is per unit length along the downhill sense of the direction.
+        sense = jnp.where(slope > 0, -1, 1) / length
+        slope, outwards = -slope * sense, outwards * sense
+        curvature = curvature / squared_length - jnp.where(follows, pull, 0)
+
+        turn = _turn(slope, curvature, -coupling * sense / 2, (radial_curvature - pull) / 8)
+        growth = turn * (turn + 2 * outwards)
+        root = jnp.sqrt(1 + growth)
+        shrink = jnp.where(follows, -growth / (root * (1 + root)), 0)
+
+        reach = jnp.sqrt(outwards**2 + room)
+        reach = jnp.where(outwards > 0, room / (reach + outwards), reach - outwards)
+        arrives = ~follows & ~(curvature * reach > slope)
+        distance = jnp.where(follows, turn / root, jnp.where(arrives, reach, slope / curvature))
+        room = jnp.where(follows | arrives, 0, jnp.maximum(room - distance * (distance + 2 * outwards), 0))
+        is_newton = jnp.where(follows, 2 * turn * curvature > slope, ~arrives)
+
+        moves = (slope > 0) & jnp.isfinite(curvature + shrink + distance)
+        amount, shrink = jnp.where(moves, distance * sense, 0), jnp.where(moves, shrink, 0)
+        step = step + shrink * point + amount * direction
+        gradient = gradient + shrink * point_image + amount * image
+
+        point = start + step
+        residual, conjugate = gradient + multiplier * point, image + multiplier * direction
+        scaled, normal = residual, point
+        if precondition is not None:
+            scaled, normal = (precondition(vector, jnp.abs(multiplier)) for vector in (residual, point))
+        change, squared, radial, energy, part, weight, overlap, normal_overlap, drift = dots(
+            (step, gradient + first.gradient),
+            (residual, residual),
+            (residual, point),
+            (residual, scaled),
+            (residual, normal),
+            (point, normal),
+            (conjugate, scaled),
+            (conjugate, normal),
+            (direction, point),
+        )
+        # The sphere is left only when the pull inwards outweighs what is still to gain along it.
+        correction = part / weight
+        along, inwards = energy - correction * part, correction - multiplier
+        stays = (room == 0) & ((inwards < 0) | (follows & (inwards**2 * weight < along)))
+        correction = jnp.where(stays, correction, multiplier)
+        remembers = is_newton & (stays == follows) & ((precondition is None) | continues | (products > 0))
+        memory = jnp.where(
+            remembers, (overlap - correction * normal_overlap) / (curvature * squared_length), 0
+        )
+        direction = memory * (direction - jnp.where(stays, drift, 0) * point) - scaled + correction * normal
+
+        pull = jnp.where(stays, multiplier - radial, 0)
+        excess = jnp.where(stays, radial, multiplier)
+        squared = jnp.maximum(squared - excess * (2 * radial - excess), 0)
+        whole = jnp.sqrt(squared + pull**2)
+        gap = jnp.where(pull > 0, squared / (whole + pull), whole + radial - multiplier)
+        residual_length = jnp.sqrt(squared + jnp.minimum(pull, 0) ** 2)
+        done = ~moves | is_enough(change / 2, gap, residual_length)
+        done |= ~(residual_length > _RESIDUAL_ROUNDINGS * roundoff * whole)
+        return Descent(step, gradient, direction, room, pull, products + 1, done)
+
+    return jax.lax.while_loop(lambda state: ~state.done & (state.products < budget), iterate, first)
+
+
+def at_rest(start: Array, gradient: Array, room: Array) -> Descent:
+    """The state before the first iteration, which will be a steepest descent."""
+    on_sphere = room <= _BOUNDARY_ROUNDINGS * eps(start)
+    multiplier = jnp.where(on_sphere, jnp.maximum(-jnp.sum(gradient * start), 0), 0)
+    direction = -gradient - multiplier * start
+    room = jnp.where(on_sphere, 0, room)
+    return Descent(
+        jnp.zeros_like(start), gradient, direction, room, multiplier, jnp.int32(0), jnp.bool(False)
+    )
