@@ -4,7 +4,7 @@ XLA's CPU backend runs a thin product on one core. Splitting the matrix into a b
 blocks spreads it over all of them. Other backends get the plain product.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,11 @@ _SMALLEST_SPLIT_MATRIX = 1 << 19
 _MOST_BLOCKS, _FEWEST_ROWS_IN_BLOCK = 64, 16
 _TALL_MATRIX = 1024
 _MOST_ROWS_IF_TALL, _MOST_ROWS_IF_WIDE = 64, 8
+# The numbers of rows into which `dots` folds a vector, the quickest first.
+_FOLDS = (8, 10, 9, 12, 7, 6, 11, 13, 5, 4, 3, 2)
+_SHORTEST_FOLDED = 512
+# A longer sum, taken term by term, would lose more than two digits.
+_LONGEST_UNFOLDED = 1 << 15
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -106,11 +111,22 @@ def inner(vectors: Array, other: Array) -> Array:
     return vectors @ other if vectors.ndim == 1 else times_transpose(other, vectors)
 
 
-def dots(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
-    """The inner products of several pairs of vectors, in one kernel and one pass.
+def _added_up(terms: Sequence[Array]) -> tuple[Array, ...]:
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    return tuple(jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,)))
 
-    A CPU adds the terms one after another, which is less accurate than `jnp.sum`: not for certificates.
+
+def dots(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
+    """The inner products of several pairs of vectors, in one pass. Not accurate enough for certificates.
+
+    A CPU adds a vector's terms one after another. Folding it into a few rows first uses the vector units.
     """
     terms = tuple(left * right for left, right in pairs)
-    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    return tuple(jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,)))
+    size = len(terms[0])
+    folds = [count for count in _FOLDS if size % count == 0]
+    if num_devices(terms) > 1 or (size > _LONGEST_UNFOLDED and not folds):
+        return tuple(map(jnp.sum, terms))
+    if size < _SHORTEST_FOLDED or not folds:
+        return _added_up(terms)
+    terms = _added_up([term.reshape(folds[0], -1) for term in terms])
+    return _added_up(terms) if len(terms[0]) <= _LONGEST_UNFOLDED else tuple(map(jnp.sum, terms))

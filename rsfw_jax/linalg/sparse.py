@@ -58,6 +58,8 @@ class Sparse(Operator):
     """
 
     diagonal: Array
+    radii: Array
+    """The sum of the sizes of each row's other entries."""
     offsets: Array
     bands: Array
     """Entry i of a band lies in row i, and in the column (i + offset) mod n."""
@@ -91,6 +93,7 @@ class Sparse(Operator):
         values = np.zeros(chunks.sum() * width, matrix.dtype)
         columns[slots], values[slots] = rest.indices, rest.data
         self.diagonal = jnp.asarray(matrix.diagonal())
+        self.radii = jnp.asarray(abs(matrix).sum(axis=1) - abs(matrix.diagonal()))
         self.offsets, self.bands = jnp.asarray(offsets), jnp.asarray(bands)
         self.columns = jnp.asarray(columns.reshape(-1, width).T)
         self.values = jnp.asarray(values.reshape(-1, width).T)
@@ -102,6 +105,10 @@ class Sparse(Operator):
 
     def stored_diagonal(self) -> Array:
         return self.diagonal
+
+    def eigenvalue_floor(self) -> Array:
+        """Gershgorin's."""
+        return jnp.min(self.diagonal - self.radii)
 
     def triplets(self) -> np.ndarray:
         """The row, column and value of each entry that is not zero, in row-major order."""
@@ -118,7 +125,7 @@ class Sparse(Operator):
     def apply(self, rows: Rows) -> Array:
         result = rows.dense * self.diagonal
         if len(self.bands):
-            twice = jnp.concatenate([rows.dense, rows.dense], axis=-1)
+            twice = jnp.tile(rows.dense, 2)
             result += _on_stored(self._banded, twice, self.offsets[0], result)
         if len(self.owners):
             result += _on_stored(self._gathered, rows.dense.T, self.owners[0], result.T).T

@@ -31,6 +31,11 @@ class Quadratic(StructuredObjective):
     def is_quadratic(self) -> bool:
         return True
 
+    def curvature_floor(self) -> Array | None:
+        if isinstance(self.hessian, Diagonal):
+            return jnp.min(self.hessian.entries)
+        return self.hessian.eigenvalue_floor() if isinstance(self.hessian, Sparse) else None
+
     def conformed_to(self, layout: Layout) -> StructuredObjective:
         # The Hessian is left out of the cast: data that its function holds keep their dtype.
         conformed = StructuredObjective.conformed_to(replaced(self, hessian=None), layout)

@@ -66,6 +66,10 @@ class StructuredObjective(Objective):
         """A known lower bound on the eigenvalues of the Hessian, which can certify a free part."""
         return None
 
+    def curvature_floor(self) -> Array | None:
+        """A lower bound of either sign on the Hessian's eigenvalues, to rounding. It can spare a search."""
+        return None
+
     def conformed_to(self, layout: Layout) -> "StructuredObjective":
         """The objective for a variable of this layout: sizes checked, data cast, and functions traced."""
         layout.require_real(type(self).__name__, "write the objective as a plain function of it")

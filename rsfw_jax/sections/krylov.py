@@ -192,4 +192,4 @@ class _KrylovSection(WholeSection):
         diagonal = jnp.abs(weights * axes * (self.memory.curvature if diagonal is None else diagonal))
         floor = eps(axes) * jnp.max(diagonal)
         diagonal = jnp.where(floor > 0, jnp.maximum(diagonal, floor), 1)
-        return lambda vector, multiplier: vector / (diagonal + multiplier)
+        return lambda vector, multiplier: vector * (1 / (diagonal + multiplier))

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..linalg.operators import generic_vector
 from ..linalg.products import dots
-from ..linalg.vectors import divide, eps, plain_norm, unit
+from ..linalg.vectors import divide, eps, plain_norm, positive_diagonal, unit
 from ..objectives.structured import StructuredObjective
 from ..runtime.trees import select
 from ..runtime.work import equations, estimated_work
@@ -28,7 +28,9 @@ _FREE_WORK = 1e6
 _WORK_OF_A_TURN = 5e3
 # Beyond that it gets a few products, and more where no step has been taken that could have slid off.
 _FEWEST_PRODUCTS = 4
+_PRODUCTS_SPENT_FOR_ONE = 4
 _PRODUCTS_AT_THE_START = 32
+_PRODUCTS_AFTER_SCALED_STEPS = 40
 _PRODUCTS_FOR_THE_OBJECTIVE_ALONE = 12
 # Rounding delays conjugate gradients beyond n products, but seldom by more than this factor.
 _PRODUCTS_PER_DIMENSION = 5
@@ -123,12 +125,23 @@ def _follow(
     return jax.lax.while_loop(unfinished, attempt, start)[0]
 
 
+def is_known_lowest(position: Position, tolerance: Array) -> Array:
+    """Whether a floor on f's curvature shows that the Lagrangian has none that could gain `tolerance`."""
+    objective, geometry, _ = position.problem
+    floor, metric = objective.curvature_floor(), geometry.metric.diagonal
+    if floor is None or metric is None or not geometry.is_ellipsoid:
+        return jnp.bool(False)
+    (multiplier,) = position.multipliers(position.gradient())
+    squared_diameter = 4 * (2 * geometry.depths[0])
+    return -(floor / jnp.min(metric) + multiplier) * squared_diameter / 2 <= tolerance
+
+
 def look_for_escape(position: Position, tolerance: Array, known_concave: Array, spent: Array) -> Escape:
     """Search the Lagrangian's Hessian along the boundary, and f's own where the boundary could mask it.
 
     A quadratic over an ellipsoid is searched across the set too. Negative curvature there shows a minimum
     that is only local, and the chord along it leads to a lower point of the boundary. The run has `spent` so
-    many products, and the search may add half as many.
+    many products, and the search may add a share of that.
     """
     (objective, geometry, _), point, x = position.problem, position.point, position.point.vector
     gradient, objective_times = position.gradient(), objective.hessian_operator(point)
@@ -145,9 +158,18 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array, 
         return functools.reduce(jnp.add, bending, objective_times(vector))
 
     free = int(_FREE_WORK / (estimated_work(lagrangian_times, multipliers, x) + _WORK_OF_A_TURN))
-    earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, spent // 2)
+    earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
     # Where f is known not to be convex the search is likely to pay, and gets its allowance for every step.
     earned += jnp.where(known_concave, free * jnp.minimum(position.step_index, len(x)), 0)
+    scaling: Array | float = 1.0
+    start, diagonal = generic_vector(x), objective.hessian_diagonal(point) if is_trust_region else None
+    if diagonal is not None:
+        # Steps that were scaled by this diagonal can end in a minimum that is only local. The way to the
+        # other is close to x itself, and takes about as many products to find.
+        metric = 1 if geometry.metric.diagonal is None else geometry.metric.diagonal
+        scaling = jax.lax.rsqrt(positive_diagonal(jnp.abs(diagonal) + multipliers[0] * metric))
+        start += len(x) ** 0.5 * unit(geometry.from_center(x) / scaling)
+        earned = jnp.maximum(earned, jnp.minimum(spent, _PRODUCTS_AFTER_SCALED_STEPS))
     products = jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * len(x))
     rounding = position.value_rounding + eps(x) * jnp.abs(gradient.radial_slope)
 
@@ -163,10 +185,13 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array, 
             )
 
         way, curvature = _lowest_curvature(
-            lambda vector: tangential(lagrangian_times(weights, vector)),
-            tangential(generic_vector(x)),
+            lambda vector: scaling * tangential(lagrangian_times(weights, scaling * vector)),
+            tangential(start),
             jnp.where(on_boundary, products, jnp.minimum(products, _PRODUCTS_FOR_THE_OBJECTIVE_ALONE)),
         )
+        if diagonal is not None:
+            stretch = plain_norm(scaling * way)
+            way, curvature = scaling * way / stretch, curvature / stretch**2
         chord = None
         if is_trust_region:
             image = boundaries[0](way)
