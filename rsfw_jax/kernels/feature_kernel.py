@@ -8,15 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..inputs import checks
+from ..linalg.gram import weighted_gram
 from ..linalg.operators import Factor, Operator, cholesky_solver
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
 from ..linalg.vectors import eps
 from ..runtime.causes import Cause, first_cause
-from ..runtime.placement import num_devices
 
-# Rows of Φ that are transposed at a time: few enough for a small temporary, enough for a quick product.
-_GRAM_BLOCK = 2048
 # The error of ΦᵀΦ beside its norm, in roundings.
 _GRAM_ROUNDINGS = 16
 
@@ -67,23 +65,6 @@ class FeatureKernel(Operator):
         return Factor(solve, jnp.sum(self.features**2, axis=1) + self.ridge, fault)
 
 
-def feature_gram(features: Array, weights: Array) -> Array:
-    """Φᵀ·diag(weights)·Φ, summed over blocks of rows so that only one block is ever transposed."""
-    if num_devices(features) > 1:  # Slicing a matrix that is sharded by rows would gather it.
-        return jax.lax.dot_general(weights[:, None] * features, features, (((0,), (0,)), ((), ())))
-    height, width = features.shape
-    block = min(_GRAM_BLOCK, height)
-
-    def add(index: Array, total: Array) -> Array:
-        start = jnp.minimum(index * block, height - block)
-        rows = jax.lax.dynamic_slice_in_dim(features, start, block)
-        unseen = start + jnp.arange(block) >= index * block
-        scale = jnp.where(unseen, jax.lax.dynamic_slice_in_dim(weights, start, block), 0)
-        return total + (scale[:, None] * rows).T @ rows
-
-    return jax.lax.fori_loop(0, -(-height // block), add, jnp.zeros((width, width), features.dtype))
-
-
 def _fitted(features: Array, solve: Callable[[Array], Array], vectors: Array) -> Array:
     return times_transpose(solve(times(vectors, features)), features)
 
@@ -97,7 +78,7 @@ def ridge_fit(features: Array, ridge: Array) -> tuple[Callable[[Array], Array], 
 
     A ρ below the rounding of ΦᵀΦ is raised to that level, where the factorisation is stable.
     """
-    gram = feature_gram(features, jnp.ones(len(features), features.dtype))
+    gram = weighted_gram(features, jnp.ones(len(features), features.dtype))
     ridge = jnp.maximum(ridge, _GRAM_ROUNDINGS * eps(gram) * jnp.linalg.norm(gram))
     solve, _ = cholesky_solver(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype))
     return jax.tree_util.Partial(_fitted, features, solve), ridge

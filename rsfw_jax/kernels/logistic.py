@@ -11,6 +11,7 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
 from ..linalg.factorisations import cholesky, cholesky_solve
+from ..linalg.gram import factor_of_sampled_gram, on_sample, weighted_gram
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times, times_transpose
 from ..linalg.rows import Rows
@@ -21,7 +22,7 @@ from ..runtime.causes import Cause, first_cause
 from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.trees import cast, replaced
 from ..sets.base import ConvexSet
-from .feature_kernel import FeatureKernel, KernelImage, feature_gram
+from .feature_kernel import FeatureKernel, KernelImage
 from .rkhs_ball import RkhsBall
 
 
@@ -124,19 +125,38 @@ class KernelLogistic(StructuredObjective):
     def sketch_rows(self, point: Lifted, noise: Callable[[int], Array]) -> Array:
         return times_transpose(noise(self.kernel.features.shape[1]), self.kernel.features)
 
+    def typical_curvature(self, point: Lifted) -> Array:
+        """With fewer features than samples, most directions feel only the ridge."""
+        samples, width = self.kernel.features.shape
+        return self.l2 * self.kernel.ridge if 2 * width <= samples else super().typical_curvature(point)
+
+    @property
+    def knows_metric(self) -> bool:
+        return self._set_reads_weights
+
     def factor_hessian(self, point: Lifted, shift: Array) -> tuple[Array, Array]:
         """Woodbury's m × m factor of λK + diag(shift), which is the Hessian but for its few steepest axes.
 
         When the constraint barely binds, all m eigenvalues of ΦΦᵀ matter, and no small cache can hold them.
+        In the kernel's own ball it is the factor of WK + (λ + ν)I, with the loss's curvatures W on a sample.
         """
         features = self.kernel.features
+        if self.knows_metric:
+            curvatures = self.loss.curvatures(point.objective_image.scores)
+            weights = on_sample(features, curvatures)
+            # A smaller shift would leave no digits in the difference that `solve_hessian` takes.
+            least = eps(features) ** 0.75 * jnp.sum(curvatures) * jnp.sum(features[0] ** 2)
+            return weights, factor_of_sampled_gram(features, curvatures, jnp.maximum(self.l2 + shift, least))
         # A diagonal below this would leave no digits in the difference that `solve_hessian` takes.
         least = eps(features) ** 0.5 * self.l2 * jnp.sum(features[0] ** 2)
         inverse = jnp.broadcast_to(1 / jnp.maximum(self.l2 * self.kernel.ridge + shift, least), len(features))
         identity = jnp.eye(features.shape[1], dtype=features.dtype)
-        return inverse, cholesky(self.l2 * feature_gram(features, inverse) + identity) / jnp.sqrt(self.l2)
+        return inverse, cholesky(self.l2 * weighted_gram(features, inverse) + identity) / jnp.sqrt(self.l2)
 
     def solve_hessian(self, factor: tuple[Array, Array], residual: Array) -> Array:
         inverse, triangle = factor
+        if self.knows_metric:
+            weights = cholesky_solve(triangle, times(residual, self.kernel.features))
+            return residual - inverse * times_transpose(weights, self.kernel.features)
         weights = cholesky_solve(triangle, times(inverse * residual, self.kernel.features))
         return inverse * (residual - times_transpose(weights, self.kernel.features))

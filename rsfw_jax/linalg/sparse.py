@@ -1,6 +1,5 @@
 """A sparse symmetric operator whose product is a few shifts and gathers, on a CPU and on a GPU."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ import scipy.sparse
 from jax import Array
 
 from ..runtime.causes import first_of
+from ..runtime.lanes import on_stored
 from .operators import ROUNDING_OF_DATA, Factor, Operator, curvature_fault, diagonal_fault, scaling
 from .rows import Rows
 
@@ -35,19 +35,6 @@ def _split_bands(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     left = ~is_banded & (offset > 0) & (entries.data != 0)
     rest = scipy.sparse.csr_array((entries.data[left], (entries.row[left], entries.col[left])), matrix.shape)
     return offsets.astype(np.int32), bands, rest
-
-
-def _on_stored(product: Callable[[Array], Array], vectors: Array, index: Array, like: Array) -> Array:
-    """`product(vectors)`, which has the shape of `like`. `index` is any traced number that is not negative.
-
-    Left alone, XLA fuses whatever made the vectors, a Gaussian draw for one, into the product, and repeats
-    it for every entry of the matrix. On a CPU only a branch stops that. It is always taken.
-    """
-    return jax.lax.platform_dependent(
-        vectors,
-        cpu=lambda vectors: jax.lax.cond(index >= 0, lambda: product(vectors), lambda: jnp.zeros_like(like)),
-        default=lambda vectors: product(jax.lax.optimization_barrier(vectors)),
-    )
 
 
 class Sparse(Operator):
@@ -124,11 +111,12 @@ class Sparse(Operator):
 
     def apply(self, rows: Rows) -> Array:
         result = rows.dense * self.diagonal
+        # Left alone, XLA would repeat whatever made the rows, such as a Gaussian draw, for every entry.
         if len(self.bands):
             twice = jnp.tile(rows.dense, 2)
-            result += _on_stored(self._banded, twice, self.offsets[0], result)
+            result += on_stored(self._banded, twice, self.offsets[0])
         if len(self.owners):
-            result += _on_stored(self._gathered, rows.dense.T, self.owners[0], result.T).T
+            result += on_stored(self._gathered, rows.dense.T, self.owners[0]).T
         return result
 
     def _banded(self, twice: Array) -> Any:

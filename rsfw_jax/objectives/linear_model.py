@@ -9,6 +9,8 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.closures import trace
 from ..inputs.layout import Layout
+from ..linalg.factorisations import cholesky_solve
+from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram
 from ..linalg.lifted import Lifted
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
@@ -16,6 +18,9 @@ from ..runtime.causes import Cause, first_cause
 from ..runtime.trees import replaced
 from .losses import Loss, make_loss
 from .structured import StructuredObjective
+
+# The rough Hessian reads one row in so many, and no fewer than find its steepest axes.
+_ROWS_PER_SAMPLED, _FEWEST_SAMPLED = 16, 2048
 
 
 class LinearModel(StructuredObjective):
@@ -68,3 +73,18 @@ class LinearModel(StructuredObjective):
 
     def stiffest_point(self, point: Lifted) -> Lifted:
         return jax.tree.map(jnp.zeros_like, point) if self.loss.is_built_in else point
+
+    def hessian_diagonal(self, point: Lifted) -> Array:
+        return self.loss.curvatures(point.objective_image) @ self.design**2 + self.l2
+
+    def rough_hessian(self, point: Lifted) -> LowRank:
+        num_rows = max(len(self.design) // _ROWS_PER_SAMPLED, min(len(self.design) // 4, _FEWEST_SAMPLED))
+        gram = approximate_gram(self.design, self.loss.curvatures(point.objective_image), max(num_rows, 1))
+        return gram._replace(diagonal=gram.diagonal + self.l2)
+
+    def factor_hessian(self, point: Lifted, shift: Array) -> Array:
+        curvatures = self.loss.curvatures(point.objective_image)
+        return factor_of_sampled_gram(self.design, curvatures, self.l2 + shift)
+
+    def solve_hessian(self, factor: Array, residual: Array) -> Array:
+        return cholesky_solve(factor, residual)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..inputs import checks
+from ..linalg.vectors import finite_part
 
 
 def _squared(predictions: Array, targets: Array) -> Array:
@@ -28,6 +29,11 @@ class Loss(eqx.Module):
 
     def __call__(self, predictions: Array) -> Array:
         return jnp.mean(self.function(predictions, self.targets))
+
+    def curvatures(self, predictions: Array) -> Array:
+        """The diagonal of the Hessian, with zeros where it is negative or undefined."""
+        _, second = jax.jvp(jax.grad(self), (predictions,), (jnp.ones_like(predictions),))
+        return jnp.maximum(finite_part(second), 0)
 
     @property
     def is_quadratic(self) -> bool:

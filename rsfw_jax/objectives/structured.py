@@ -11,9 +11,12 @@ from jax import Array
 
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
+from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
+from ..linalg.probes import generic_rows
 from ..linalg.products import inner, times
 from ..linalg.rows import Rows
+from ..linalg.vectors import finite_part, unit
 from ..runtime.causes import no_fault
 from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.trees import cast
@@ -160,8 +163,25 @@ class StructuredObjective(Objective):
 
     # Preconditioning, over a set with a diagonal metric.
 
+    @property
+    def knows_metric(self) -> bool:
+        """Whether the set was made from this objective. `factor_hessian` is then given the multiplier alone,
+        and `solve_hessian` the set's first guide."""
+        return False
+
     def hessian_diagonal(self, point: Lifted) -> Array | None:
         """The diagonal of ∇²f, if it costs no more than a product."""
+        return None
+
+    def typical_curvature(self, point: Lifted) -> Array:
+        """The size of most eigenvalues of ∇²f: their mean, and far less if a few outweigh the rest."""
+        probe = generic_rows(point.vector, 1)[0]
+        image = self.hessian_operator(point)(probe)
+        alignment = unit(image) @ unit(probe)
+        return finite_part(jnp.abs(image @ probe) / (probe @ probe) * alignment**4)
+
+    def rough_hessian(self, point: Lifted) -> LowRank | None:
+        """A stand-in for ∇²f that costs about one product, and is made at the start of a dear solve."""
         return None
 
     def factor_hessian(self, point: Lifted, shift: Array) -> Any:

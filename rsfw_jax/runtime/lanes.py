@@ -1,4 +1,4 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Branches: those that stay cheap under `vmap`, and those that only keep the compiler from fusing."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -48,4 +48,19 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
         lambda old: _in_lanes_that_asked(condition, update(old), old),
         lambda old: old,
         state,
+    )
+
+
+def on_stored(function: Callable[[Array], Array], array: Array, index: Array) -> Array:
+    """`function(array)`, fused with nothing before or after it. `index` is traced, and not negative.
+
+    On a CPU only a branch stops XLA from fusing. It is always taken.
+    """
+    form = jax.eval_shape(function, array)
+    return jax.lax.platform_dependent(
+        array,
+        cpu=lambda array: jax.lax.cond(
+            index >= 0, function, lambda _: jnp.zeros(form.shape, form.dtype), array
+        ),
+        default=lambda array: function(jax.lax.optimization_barrier(array)),
     )

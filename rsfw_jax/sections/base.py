@@ -51,6 +51,10 @@ class SectionFamily(eqx.Module):
     def init_memory(self, position: Position, key: Array) -> Any:
         return ()
 
+    def first_gap(self, position: Position, memory: Any) -> Array:
+        """A gap that the start is known to exceed. If it is large, the start is not certified."""
+        return jnp.zeros_like(position.scale)
+
     def record_move(self, memory: Any, position: Position, move: Move) -> Any:
         return memory
 

@@ -30,8 +30,8 @@ def new_rows(
 ) -> Array:
     """The residual times the user's preconditioner, the guides, and then the random rows."""
     first = [] if preconditioner is None else [preconditioner(gradient.residual)]
-    noise = gaussian_rows(key, random, len(guides[0]), guides[0].dtype)
-    return jnp.concatenate([jnp.stack(first + guides), noise])
+    rows = jnp.stack(first + guides)
+    return jnp.concatenate([rows, gaussian_rows(key, random, rows.shape[1], rows.dtype)]) if random else rows
 
 
 class _Memory(NamedTuple):
@@ -73,12 +73,21 @@ class CachedSections(SectionFamily):
         return _Memory(cache, jnp.zeros_like(point.vector), no, no, pending)
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
-        problem, point, gradient = position.problem, position.point, position.gradient()
+        gradient = position.gradient()
+        guides = guide_rows(position.problem.geometry, position.point, gradient)
+        return self.section_with(position, memory, gradient, guides, key)
+
+    def section_with(
+        self, position: Position, memory: _Memory, gradient: Gradient, guides: list[Array], key: Array
+    ) -> tuple[SpannedSection, _Memory]:
+        """The span of the cache and the `guides`. The objective's preconditioner may replace the first."""
+        problem, point = position.problem, position.point
         geometry, preconditioner = problem.geometry, memory.preconditioner
-        outward, guides = geometry.from_center(point.vector), guide_rows(geometry, point, gradient)
+        outward = geometry.from_center(point.vector)
         if preconditioner is not None:
             preconditioner = preconditioner.updated(position, *gradient.multipliers)
-            guides[-1] = preconditioner.apply(problem, guides[-1])
+            residual = guides[0] if geometry.metric.diagonal is None else gradient.residual
+            guides[0] = preconditioner.guide(problem, residual, guides[0])
         guides[0] = jnp.where(memory.has_jumped, outward, guides[0])
         if geometry.projected_step is not None:
             curvature = memory.cache.curvature_along(problem, memory.last_step)

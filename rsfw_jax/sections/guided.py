@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,13 +15,15 @@ from ..linalg.operators import Operator
 from ..linalg.orthonormal import orthonormal_rows
 from ..linalg.rows import Rows
 from ..linalg.vectors import unit
-from ..runtime.trees import replaced
+from ..runtime.trees import replaced, tree_bytes
 from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
-from .krylov import KrylovSections, products_are_cheap
+from .krylov import KrylovSections
 from .preconditioning import first_factor_step
 from .problem import Position, Problem
 from .section import Section
+from .subspace import SubspaceSections
+from .unit_ball import is_scaled_ball
 
 # A sketch of this many rows costs a few passes over dense data. It pays only well below the whole space.
 _DEFAULT_SKETCH = 64
@@ -35,6 +38,11 @@ _ROWS_FOR_SAMPLES = 4
 _SKETCH_SHARE = 2 / 3
 # Beyond the whole space a cache needs only room for a few steps' rows, which turn out to be dependent.
 _SPARE_STEPS = 3
+# The small factorisations of a cached step take about as long as a product of this much work.
+_CHEAP_PRODUCT = 1e6
+# A step reads its cache several times, which should cost little beside its products.
+_READS_OF_CACHE = 16
+_SMALLEST_CACHE = 5
 
 
 class Guided(SectionFamily):
@@ -88,9 +96,8 @@ class Guided(SectionFamily):
         """Sampled gradients leave nothing worth remembering, and get this family's own sections."""
         if not problem.estimator.is_exact:
             return self
-        is_free = self.cache is None and self.sketch is None
-        if is_free and products_are_cheap(problem, like):
-            return KrylovSections(self.random, self.preconditioner)
+        if self.cache is None and self.sketch is None and is_scaled_ball(problem.geometry):
+            return self._over_scaled_ball(problem, like)
         size, per_step, sketch = len(like), self.random + MOST_GUIDES, self.sketch
         if sketch is None:
             worthwhile = problem.geometry.metric.diagonal is not None and size > _SMALLEST_SKETCHED
@@ -102,8 +109,23 @@ class Guided(SectionFamily):
         capacity = self.cache or max(sketch + problem.geometry.cache_rows, permanent + 2 * per_step)
         capacity = min(capacity, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
-        first_step = first_factor_step(problem, like, capacity)
+        first_step = first_factor_step(problem, like) if problem.product_work(like) > _CHEAP_PRODUCT else None
         return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, first_step)
+
+    def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily:
+        """A cache pays only if it holds images that spare dear products. A quadratic's own spare nothing."""
+        objective, form, work = problem.objective, problem.lifted_form(like), problem.product_work(like)
+        numbers = tree_bytes(form) // like.dtype.itemsize
+        rough = jax.eval_shape(objective.rough_hessian, form)
+        rows = min(int(work / (_READS_OF_CACHE * numbers)), problem.geometry.cache_rows)
+        has_images = bool(jax.tree.leaves(form.objective_image)) and not objective.is_quadratic
+        if work <= _CHEAP_PRODUCT or (rough is None and not (has_images and rows >= _SMALLEST_CACHE)):
+            return KrylovSections(self.random, self.preconditioner)
+        sketch = _DEFAULT_SKETCH if rough is None and len(like) > _SMALLEST_SKETCHED else 0
+        rows = max(rows, _SMALLEST_CACHE)
+        keep, first_step = sketch + max(rows // 2, _ESSENTIAL_ROWS), first_factor_step(problem, like)
+        cached = CachedSections(0, self.preconditioner, sketch + rows, keep, sketch, first_step)
+        return SubspaceSections(self.random, cached)
 
     def count_rows(self, size: int) -> int:
         return self.random + MOST_GUIDES + _ROWS_FOR_SAMPLES

@@ -16,27 +16,25 @@ from ..runtime.trees import all_finite, tree_bytes, zeros_like_result
 from ..runtime.work import estimated_work
 from .problem import Position, Problem
 
-# Below this size the cache soon holds what matters, and the factor would only add to the compile time.
-_SMALLEST_PROBLEM = 4096
 # The multiplier must have settled.
-_EARLIEST_STEP = 8
-# A cached step costs about this many products with the Hessian.
-_PRODUCTS_PER_STEP = 1.5
+_EARLIEST_STEP = 4
+# A factor may hold this share of the numbers that a product reads.
+_LARGEST_SHARE = 1 / 8
 
 
-def first_factor_step(problem: Problem, like: Array, cache_rows: int) -> int | None:
-    """The step for the first factor. None if there is none, or it would be larger than the cache."""
-    objective, metric = problem.objective, problem.geometry.metric.diagonal
-    if metric is None or len(like) < _SMALLEST_PROBLEM:
+def first_factor_step(problem: Problem, like: Array) -> int | None:
+    """The step for the first factor. None if there is none, or it would be large beside the data."""
+    objective, point, work = problem.objective, problem.lift(Rows(like)), problem.product_work(like)
+    metric = _metric(problem)
+    factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
+    if factor is None or tree_bytes(factor) > _LARGEST_SHARE * work * like.dtype.itemsize:
         return None
-    point = problem.lift(Rows(like))
-    factor = jax.eval_shape(lambda: objective.factor_hessian(point, metric))
-    if factor is None or tree_bytes(factor) > (cache_rows + 1) * tree_bytes(like):
-        return None
-    step_work = _PRODUCTS_PER_STEP * estimated_work(objective.hessian_operator(point), like)
-    return max(
-        int(estimated_work(lambda: objective.factor_hessian(point, metric)) / step_work), _EARLIEST_STEP
-    )
+    return max(int(estimated_work(lambda: objective.factor_hessian(point, metric)) / work), _EARLIEST_STEP)
+
+
+def _metric(problem: Problem) -> Any:
+    """The set's metric as the objective needs it: a diagonal, or 1 if it is the objective's own."""
+    return 1.0 if problem.objective.knows_metric else problem.geometry.metric.diagonal
 
 
 class Preconditioner(NamedTuple):
@@ -56,11 +54,12 @@ class Preconditioner(NamedTuple):
 
         return when(position.step_index >= self.next_update, afresh, self)
 
-    def apply(self, problem: Problem, residual: Array) -> Array:
-        """The preconditioned `residual`; unchanged while there is no sound factor."""
-        return when(self.is_sound, lambda row: problem.objective.solve_hessian(self.factor, row), residual)
+    def guide(self, problem: Problem, residual: Array, otherwise: Array) -> Array:
+        """The preconditioned `residual`, once there is a sound factor."""
+        return when(
+            self.is_sound, lambda _: problem.objective.solve_hessian(self.factor, residual), otherwise
+        )
 
 
 def _factor(position: Position, multiplier: Array) -> Any:
-    objective, geometry, _ = position.problem
-    return objective.factor_hessian(position.point, multiplier * geometry.metric.diagonal)  # type: ignore[operator]
+    return position.problem.objective.factor_hessian(position.point, multiplier * _metric(position.problem))

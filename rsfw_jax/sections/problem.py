@@ -84,13 +84,11 @@ class Position(NamedTuple):
     def value_rounding(self) -> Array:
         return SUM_ROUNDINGS * eps(self.scale) * self.scale
 
-    def gradient(self) -> Gradient:
-        """The observed gradient, with its multipliers and residual."""
+    def gradient(self, known: Array | None = None) -> Gradient:
+        """The observed gradient, with its multipliers and residual. Its vector may be `known` already."""
         objective, geometry, _ = self.problem
-        vector, outward = (
-            objective.gradient(self.observed, self.point.vector),
-            self.problem.outward(self.point),
-        )
+        vector = objective.gradient(self.observed, self.point.vector) if known is None else known
+        outward = self.problem.outward(self.point)
         # About the origin the point's own images give the slope, and the gradient may never be needed.
         slope = (
             objective.slopes(outward, self.observed) if geometry.center is None else vector @ outward.vector

@@ -44,6 +44,8 @@ class Move(NamedTuple):
     """Whether the step was cut short by points where f is not finite."""
     concave: Array
     """Whether the step showed that f is not convex."""
+    target: Any = 0
+    """The `Target` that the step went towards, if the rule used the section's model."""
     notes: Any = None
     """The `notes` of the section's model, if the rule used that."""
 
@@ -107,6 +109,11 @@ class Section(abc.ABC):
         """Whether this section's curvature is typical of the sections that follow."""
         return True
 
+    def feasible(self, step: Array) -> Lifted:
+        """The lifted `step`, shortened if rounding took it outside."""
+        problem = self.position.problem
+        return kept_inside(problem.geometry, self.position.point, problem.lift(Rows(step)))
+
     def model(self) -> Model | None:
         """None if the section is too large to have one."""
         return None
@@ -120,11 +127,6 @@ class WholeSection(Section):
 
     def frank_wolfe_direction(self) -> Lifted:
         return self.feasible(self.vertex - self.position.point.vector)
-
-    def feasible(self, step: Array) -> Lifted:
-        """The lifted `step`, shortened if rounding took it outside."""
-        problem = self.position.problem
-        return kept_inside(problem.geometry, self.position.point, problem.lift(Rows(step)))
 
     def top_curvature(self) -> Array:
         point = self.position.point

@@ -108,7 +108,9 @@ def solve(method: Method, settings: Settings, x0: Array, key: Array, state: Stat
         Loop(method, settings, x0, iterate.memory.num_steps),
         Course(iterate, monitor, history, no_fault()),
     )
-    start = Run(course, fresh, fresh, wants_certificate=~no, finished=no, done=refusal.code != 0)
+    known_gap = method.sections.first_gap(iterate.position(method.problem), iterate.memory.sections)
+    is_far = known_gap > 2 * settings.tolerance(iterate.evaluation.value, iterate.initial_value)
+    start = Run(course, fresh, fresh, wants_certificate=~is_far, finished=no, done=refusal.code != 0)
     return _conclude(
         loop, jax.lax.while_loop(lambda run: ~run.done, loop.certify_then_step, start), x, refusal
     )

@@ -54,7 +54,7 @@ class Corrective(Rule):
             error = jnp.where(jnp.abs(segment.gap) > resolution, divide(surprise, jnp.abs(segment.gap)), 0)
             error = jnp.where(misled | probe.blocked, jnp.inf, error)
 
-            tried = segment.move_to(probe)
+            tried = segment.move_to(probe)._replace(target=target)
             is_best = first | ~(decrease <= best_decrease)
             move, decrease = select(is_best, (tried, decrease), (best, best_decrease))
             move = move._replace(
@@ -67,7 +67,7 @@ class Corrective(Rule):
             target = jnp.where(owes_random, Target.RANDOM_VERTEX, Target.NONE)
             return move, decrease, jnp.where(misled, Target.SECTION_VERTEX, target).astype(jnp.int32)
 
-        stay = Move(position.point, position.evaluation, zero, zero, zero, zero, zero, no, no)
+        stay = Move(position.point, position.evaluation, zero, zero, zero, zero, zero, no, no, jnp.int32(0))
         start = (stay, zero, jnp.int32(Target.MODEL_MINIMUM))
         move = jax.lax.while_loop(lambda state: state[2] != Target.NONE, attempt, start)[0]
         return move._replace(estimated_gap=model.gap_after(move), notes=model.notes), memory

@@ -1,0 +1,125 @@
+"""The Gram matrix of a tall matrix's columns, whole or approximate. The matrix is never copied."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..runtime.lanes import on_stored
+from ..runtime.placement import num_devices
+from .factorisations import cholesky
+from .orthonormal import orthonormal_rows
+from .probes import generic_rows
+from .products import times, times_transpose
+from .vectors import divide, eps, finite_part
+
+# Rows that are transposed at a time: few enough for a CPU's cache, enough for a quick product.
+_BLOCK = 512
+# Bands of this many columns, up to this many of them, skip most of the lower triangle.
+_BAND, _MOST_BANDS = 256, 4
+# A low-rank part of this rank costs a few passes over its rows. Up to the second size all of it is kept.
+_RANK, _LARGEST_WHOLE = 48, 256
+# With this many rows a column, a sampled Gram matrix leaves a condition number of about 9. A matrix of the
+# second width is taken whole in the time of a dozen passes.
+_ROWS_PER_COLUMN, _AFFORDABLE_WIDTH = 4, 128
+_SHIFT_ROUNDINGS = 16
+
+
+def _sampled_blocks(height: int, num_rows: int) -> tuple[np.ndarray, float]:
+    """The first rows of evenly spaced blocks that hold about `num_rows`, and their share of all blocks."""
+    in_all = -(-height // _BLOCK)
+    count = min(-(-num_rows // _BLOCK), in_all)
+    return (np.arange(count) * in_all // count * _BLOCK).astype(np.int32), count / in_all
+
+
+def weighted_gram(matrix: Array, weights: Array, num_rows: int | None = None) -> Array:
+    """Aᵀ·diag(weights)·A. With `num_rows`, an estimate from about so many rows, in evenly spaced blocks."""
+    if num_devices(matrix) > 1:  # Slicing a matrix that is sharded by rows would gather it.
+        return jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
+    height, width = matrix.shape
+    block, (firsts, share) = min(_BLOCK, height), _sampled_blocks(height, num_rows or height)
+    edges = np.linspace(0, width, np.clip(width // _BAND, 1, _MOST_BANDS) + 1).astype(int)
+    bands = list(itertools.pairwise(edges.tolist()))
+
+    def add(totals: list[Array], first: Array) -> tuple[list[Array], None]:
+        start = jnp.minimum(first, height - block)
+        rows = jax.lax.dynamic_slice_in_dim(matrix, start, block)
+        unseen = start + jnp.arange(block) >= first
+        scale = jnp.where(unseen, jax.lax.dynamic_slice_in_dim(weights, start, block), 0)
+        # A transposition that is fused into a product makes it several times slower.
+        columns = on_stored(lambda rows: (scale[:, None] * rows).T, rows, first)
+        return [total + columns[a:b] @ rows[:, a:] for total, (a, b) in zip(totals, bands, strict=True)], None
+
+    totals, _ = jax.lax.scan(add, [jnp.zeros((b - a, width - a), matrix.dtype) for a, b in bands], firsts)
+    upper = jnp.concatenate([jnp.pad(total, ((0, 0), (width - total.shape[1], 0))) for total in totals])
+    return (1 / share) * jnp.where(jnp.tri(width, dtype=bool), upper.T, upper)
+
+
+def _rows_for_gram(matrix: Array) -> int:
+    """The rows to sample for a preconditioner: a few for each column, and all that cost little."""
+    height, width = matrix.shape
+    return max(_ROWS_PER_COLUMN * width, height * _AFFORDABLE_WIDTH // width)
+
+
+def factor_of_sampled_gram(matrix: Array, weights: Array, shift: Array) -> Array:
+    """The `cholesky` factor of an estimate of Aᵀ·diag(weights)·A + diag(shift)."""
+    gram = weighted_gram(matrix, weights, _rows_for_gram(matrix))
+    return _raised_factor(gram, _with_unseen_columns(jnp.diagonal(gram), len(matrix)) + shift)
+
+
+def on_sample(matrix: Array, weights: Array) -> Array:
+    """The weights for which that estimate is exact: larger on its rows, and zero on the others."""
+    firsts, share = _sampled_blocks(len(matrix), _rows_for_gram(matrix))
+    if num_devices(matrix) > 1 or share == 1:
+        return weights
+    is_sampled = np.isin(np.arange(0, len(matrix), _BLOCK), firsts)
+    return jnp.where(jnp.repeat(is_sampled, _BLOCK)[: len(matrix)], weights / share, 0)
+
+
+def _raised_factor(gram: Array, diagonal: Array) -> Array:
+    """The factor of `gram` with this `diagonal`, raised by enough to survive dependent columns."""
+    raised = (1 + _SHIFT_ROUNDINGS * len(gram) ** 0.5 * eps(gram)) * diagonal
+    return cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram))
+
+
+class LowRank(NamedTuple):
+    """The matrix rowsᵀ·rows + diag(diagonal)."""
+
+    rows: Array
+    diagonal: Array
+
+    def __call__(self, vector: Array) -> Array:
+        return times(times_transpose(vector, self.rows), self.rows) + self.diagonal * vector
+
+
+def approximate_gram(matrix: Array, weights: Array, num_rows: int) -> LowRank:
+    """Aᵀ·diag(weights)·A from about `num_rows` rows: its steepest axes, and the diagonal of the rest.
+
+    The axes come from a randomised range finder with one power iteration (Halko, Martinsson and Tropp), on
+    columns of equal length. So the result does not depend on the columns' scales.
+    """
+    # An odd stride does not fall into step with classes that alternate.
+    stride = 1 if num_devices(matrix) > 1 else max(len(matrix) // num_rows, 1) | 1
+    sample, weights = matrix[::stride], stride * jnp.maximum(weights[::stride], 0)
+    if sample.shape[1] <= _LARGEST_WHOLE:
+        gram = weighted_gram(sample, weights)
+        diagonal = _with_unseen_columns(jnp.diagonal(gram), len(sample))
+        return LowRank(finite_part(_raised_factor(gram, diagonal)), eps(gram) * diagonal)
+    diagonal, roots = _with_unseen_columns(weights @ sample**2, len(sample)), jnp.sqrt(weights)
+    scales = divide(1.0, jnp.sqrt(diagonal))
+
+    def refined(_: int, rows: Array) -> Array:
+        basis = orthonormal_rows(roots * times_transpose(orthonormal_rows(rows) * scales, sample))
+        return times(basis * roots, sample) * scales
+
+    rows = jax.lax.fori_loop(0, 2, refined, generic_rows(diagonal, _RANK))
+    rest = jnp.maximum(1 - jnp.sum(rows**2, axis=0), eps(rows) ** 0.5)
+    return LowRank(rows * jnp.sqrt(diagonal), rest * diagonal)
+
+
+def _with_unseen_columns(diagonal: Array, num_rows: int) -> Array:
+    """A column that is zero in a sample is taken to be as if one typical entry had been met."""
+    return jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal) / num_rows)

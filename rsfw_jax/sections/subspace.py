@@ -1,0 +1,127 @@
+"""Guided sections over a ball or a diagonal ellipsoid, for an objective whose images are dear.
+
+A step costs one product for the gradient and one to lift one guide, which joins a cache. So the guide must
+be good: it is the minimum of the objective's rough model, or the residual times its preconditioner.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.gram import LowRank
+from ..linalg.lifted import Lifted
+from ..linalg.probes import seed_words
+from ..linalg.trust_region import minimize_in_ball
+from ..linalg.vectors import positive_diagonal
+from ..runtime.lanes import when
+from .base import SectionFamily
+from .cached import CachedSections
+from .problem import Position
+from .section import Model, Move, Section, SpannedSection, Target, short_step_bound
+from .unit_ball import UnitBall, gap_at
+
+# A rough model is solved to this share of its first residual, in products that cost next to nothing.
+_FORCING = 0.003
+_BUDGET = 512
+
+
+class _Memory(NamedTuple):
+    cached: Any
+    gradient: Array
+    """∇f at the iterate. It is taken at the end of a step, where it also tells whether to stop."""
+    curvature: LowRank | Array
+    """A rough Hessian, or else a typical eigenvalue."""
+    seed: Array
+
+
+class SubspaceSections(SectionFamily):
+    random: int = eqx.field(static=True)
+    cached: CachedSections
+    is_guided = True
+
+    def count_rows(self, size: int) -> int:
+        return self.cached.count_rows(size)
+
+    def init_memory(self, position: Position, key: Array) -> _Memory:
+        (objective, geometry, _), point = position.problem, position.point
+        curvature: Any = objective.rough_hessian(point)
+        if curvature is None:
+            is_ball = jnp.ndim(geometry.metric.diagonal) == 0  # type: ignore[arg-type]
+            curvature = jnp.zeros_like(position.scale) if is_ball else objective.typical_curvature(point)
+        gradient = objective.gradient(position.observed, point.vector)
+        return _Memory(self.cached.init_memory(position, key), gradient, curvature, seed_words(key))
+
+    def first_gap(self, position: Position, memory: _Memory) -> Array:
+        return gap_at(position.problem.geometry, position.point.vector, memory.gradient)
+
+    def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
+        ball, gradient = UnitBall.at(position, memory.gradient), position.gradient(memory.gradient)
+        metric: Any = position.problem.geometry.metric.diagonal
+        if isinstance(memory.curvature, LowRank):
+            guide = _to_minimum(ball, memory.curvature)
+        else:
+            shift = jnp.where(memory.curvature > 0, gradient.multipliers[0], 1) * metric
+            guide = gradient.residual / positive_diagonal(memory.curvature + shift)
+        section, cached = self.cached.section_with(position, memory.cached, gradient, [guide], key)
+        own = {field.name: getattr(section, field.name) for field in dataclasses.fields(section)}
+        return _Section(**own, ball=ball, family=self, seed=memory.seed), memory._replace(cached=cached)
+
+    def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
+        cached = self.cached.record_move(memory.cached, position, move)
+        cached = cached._replace(has_jumped=cached.has_jumped | (move.target == Target.RANDOM_VERTEX))
+        return memory._replace(cached=cached, gradient=_gradient_after(position, move))
+
+    def record_jump(self, memory: _Memory) -> _Memory:
+        return memory._replace(cached=self.cached.record_jump(memory.cached))
+
+
+def _gradient_after(position: Position, move: Move) -> Array:
+    """The compiler merges the two calls of a step."""
+    return position.problem.objective.gradient(move.evaluation.partials, move.point.vector)
+
+
+def _to_minimum(ball: UnitBall, hessian: LowRank) -> Array:
+    start, first = ball.at_rest()
+    product, squared_residual = ball.scaled(hessian), jnp.sum(first.direction**2)
+    run = minimize_in_ball(
+        product,
+        start,
+        product(start),
+        first,
+        precondition=ball.jacobi(hessian.diagonal + jnp.sum(hessian.rows**2, axis=0)),
+        is_enough=lambda _change, _gap, residual: residual**2 <= _FORCING**2 * squared_residual,
+        budget=_BUDGET,
+        continues=jnp.bool(False),
+    )
+    is_usable = jnp.all(jnp.isfinite(run.step)) & jnp.any(run.step != 0)
+    return ball.axes * jnp.where(is_usable, run.step, first.direction)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Section(SpannedSection):
+    """The span of the cache, and random rows that are lifted only if a step is taken along them."""
+
+    ball: UnitBall
+    family: SubspaceSections
+    seed: Array
+
+    def model(self) -> Model:
+        position, of_cache = self.position, super().model()
+        geometry, hessian = position.problem.geometry, self.hessian
+        assert hessian is not None and geometry.metric.diagonal is not None
+        random, gap, squared_length = self.ball.to_random_vertex(self.seed, self.family.random)
+        # The cached rows have length 1 in the metric, so no valid L is below this.
+        met = jnp.max(jnp.diagonal(hessian)) * jnp.min(geometry.metric.diagonal)
+
+        def towards(target: Array) -> tuple[Lifted, Array]:
+            direction, curvature = of_cache.towards(target)
+            lifted = when(target == Target.RANDOM_VERTEX, lambda _: self.feasible(random), direction)
+            return lifted, curvature
+
+        def gap_after(move: Move) -> Array:
+            return gap_at(geometry, move.point.vector, _gradient_after(position, move))
+
+        return Model(towards, gap, short_step_bound(gap, met * squared_length), gap_after)
