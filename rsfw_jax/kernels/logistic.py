@@ -11,7 +11,7 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
 from ..linalg.factorisations import cholesky, cholesky_solve
-from ..linalg.gram import factor_of_sampled_gram, on_sample, weighted_gram
+from ..linalg.gram import approximate_gram, factor_of_sampled_gram, on_sample, weighted_gram
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times, times_transpose
 from ..linalg.rows import Rows
@@ -135,23 +135,23 @@ class KernelLogistic(StructuredObjective):
         return self._set_reads_weights
 
     def factor_hessian(self, point: Lifted, shift: Array) -> tuple[Array, Array]:
-        """Woodbury's m × m factor of λK + diag(shift), which is the Hessian but for its few steepest axes.
+        """Woodbury's m × m factor of Φ(ΦᵀWΦ + λI)Φᵀ + diag(shift), with a rough ΦᵀWΦ for the curvatures W.
 
         When the constraint barely binds, all m eigenvalues of ΦΦᵀ matter, and no small cache can hold them.
-        In the kernel's own ball it is the factor of WK + (λ + ν)I, with the loss's curvatures W on a sample.
+        In the kernel's own ball it is the factor of WK + (λ + ν)I, with W on a sample of the rows.
         """
-        features = self.kernel.features
+        features, curvatures = self.kernel.features, self.loss.curvatures(point.objective_image.scores)
         if self.knows_metric:
-            curvatures = self.loss.curvatures(point.objective_image.scores)
             weights = on_sample(features, curvatures)
             # A smaller shift would leave no digits in the difference that `solve_hessian` takes.
             least = eps(features) ** 0.75 * jnp.sum(curvatures) * jnp.sum(features[0] ** 2)
             return weights, factor_of_sampled_gram(features, curvatures, jnp.maximum(self.l2 + shift, least))
+        core = approximate_gram(features, curvatures)
+        core = core._replace(diagonal=core.diagonal + self.l2)
         # A diagonal below this would leave no digits in the difference that `solve_hessian` takes.
-        least = eps(features) ** 0.5 * self.l2 * jnp.sum(features[0] ** 2)
+        least = eps(features) ** 0.5 * jnp.mean(core.diagonal) * jnp.sum(features[0] ** 2)
         inverse = jnp.broadcast_to(1 / jnp.maximum(self.l2 * self.kernel.ridge + shift, least), len(features))
-        identity = jnp.eye(features.shape[1], dtype=features.dtype)
-        return inverse, cholesky(self.l2 * weighted_gram(features, inverse) + identity) / jnp.sqrt(self.l2)
+        return inverse, cholesky(weighted_gram(features, inverse) + core.inverse())
 
     def solve_hessian(self, factor: tuple[Array, Array], residual: Array) -> Array:
         inverse, triangle = factor

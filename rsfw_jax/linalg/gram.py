@@ -10,7 +10,7 @@ from jax import Array
 
 from ..runtime.lanes import on_stored
 from ..runtime.placement import num_devices
-from .factorisations import cholesky
+from .factorisations import cholesky, cholesky_solve
 from .orthonormal import orthonormal_rows
 from .probes import generic_rows
 from .products import times, times_transpose
@@ -25,6 +25,8 @@ _RANK, _LARGEST_WHOLE = 48, 256
 # With this many rows a column, a sampled Gram matrix leaves a condition number of about 9. A matrix of the
 # second width is taken whole in the time of a dozen passes.
 _ROWS_PER_COLUMN, _AFFORDABLE_WIDTH = 4, 128
+# A rough Gram matrix reads one row in so many, and no fewer than find its steepest axes.
+_ROWS_PER_SAMPLED, _FEWEST_SAMPLED = 16, 2048
 _SHIFT_ROUNDINGS = 16
 
 
@@ -67,7 +69,7 @@ def _rows_for_gram(matrix: Array) -> int:
 def factor_of_sampled_gram(matrix: Array, weights: Array, shift: Array) -> Array:
     """The `cholesky` factor of an estimate of Aᵀ·diag(weights)·A + diag(shift)."""
     gram = weighted_gram(matrix, weights, _rows_for_gram(matrix))
-    return _raised_factor(gram, _with_unseen_columns(jnp.diagonal(gram), len(matrix)) + shift)
+    return raised_factor(gram, _with_unseen_columns(jnp.diagonal(gram), len(matrix)) + shift)
 
 
 def on_sample(matrix: Array, weights: Array) -> Array:
@@ -79,7 +81,7 @@ def on_sample(matrix: Array, weights: Array) -> Array:
     return jnp.where(jnp.repeat(is_sampled, _BLOCK)[: len(matrix)], weights / share, 0)
 
 
-def _raised_factor(gram: Array, diagonal: Array) -> Array:
+def raised_factor(gram: Array, diagonal: Array) -> Array:
     """The factor of `gram` with this `diagonal`, raised by enough to survive dependent columns."""
     raised = (1 + _SHIFT_ROUNDINGS * len(gram) ** 0.5 * eps(gram)) * diagonal
     return cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram))
@@ -94,21 +96,32 @@ class LowRank(NamedTuple):
     def __call__(self, vector: Array) -> Array:
         return times(times_transpose(vector, self.rows), self.rows) + self.diagonal * vector
 
+    def inverse(self) -> Array:
+        if len(self.rows) == len(self.diagonal):
+            matrix = self.rows.T @ self.rows
+            factor = raised_factor(matrix, jnp.diagonal(matrix) + self.diagonal)
+            return cholesky_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
+        scaled = self.rows / self.diagonal
+        small = times_transpose(scaled, self.rows)
+        solved = cholesky_solve(raised_factor(small, jnp.diagonal(small) + 1), scaled.T)
+        return jnp.diag(1 / self.diagonal) - solved @ scaled
 
-def approximate_gram(matrix: Array, weights: Array, num_rows: int) -> LowRank:
-    """Aᵀ·diag(weights)·A from about `num_rows` rows: its steepest axes, and the diagonal of the rest.
+
+def approximate_gram(matrix: Array, weights: Array) -> LowRank:
+    """Aᵀ·diag(weights)·A from a sample of the rows: its steepest axes, and the diagonal of the rest.
 
     The axes come from a randomised range finder with one power iteration (Halko, Martinsson and Tropp), on
     columns of equal length. So the result does not depend on the columns' scales.
     """
+    num_rows = max(len(matrix) // _ROWS_PER_SAMPLED, min(len(matrix) // 4, _FEWEST_SAMPLED), 1)
     # An odd stride does not fall into step with classes that alternate.
     stride = 1 if num_devices(matrix) > 1 else max(len(matrix) // num_rows, 1) | 1
     sample, weights = matrix[::stride], stride * jnp.maximum(weights[::stride], 0)
     if sample.shape[1] <= _LARGEST_WHOLE:
         gram = weighted_gram(sample, weights)
         diagonal = _with_unseen_columns(jnp.diagonal(gram), len(sample))
-        return LowRank(finite_part(_raised_factor(gram, diagonal)), eps(gram) * diagonal)
-    diagonal, roots = _with_unseen_columns(weights @ sample**2, len(sample)), jnp.sqrt(weights)
+        return LowRank(finite_part(raised_factor(gram, diagonal)), eps(gram) * diagonal)
+    diagonal, roots = _with_unseen_columns(times(weights, sample**2), len(sample)), jnp.sqrt(weights)
     scales = divide(1.0, jnp.sqrt(diagonal))
 
     def refined(_: int, rows: Array) -> Array:

@@ -17,11 +17,15 @@ from .products import dots
 from .vectors import eps
 
 Product = Callable[[Array], Array]
+Preconditioner = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""Given two vectors and the multiplier ν, their products with a stand-in for (H + νI)⁻¹."""
 
 # A point is on the sphere if its squared length is within this many roundings of 1.
 _BOUNDARY_ROUNDINGS = 16
 # On the sphere the residual is a difference, and means nothing below this many roundings of the gradient.
 _RESIDUAL_ROUNDINGS = 2
+# The sine of the largest angle by which one step turns.
+_LONGEST_TURN = 0.8
 
 
 class Descent(NamedTuple):
@@ -38,10 +42,10 @@ class Descent(NamedTuple):
     done: Array
 
 
-def _turn(slope: Array, second: Array, third: Array, fourth: Array) -> Array:
-    """A t ≤ 1 that lowers −slope·t + ½second·t² + third·t³ + fourth·t⁴: Newton's, if the rest is small."""
+def _turn(slope: Array, second: Array, third: Array, fourth: Array, longest: Array) -> Array:
+    """A t that lowers −slope·t + ½second·t² + third·t³ + fourth·t⁴: Newton's, if the rest is small."""
     rest = jnp.maximum(jnp.sqrt(3 * jnp.maximum(third / slope, 0)), jnp.cbrt(4 * fourth / slope))
-    return 1 / jnp.maximum(jnp.maximum(second / slope, 1), rest)
+    return 1 / jnp.maximum(jnp.maximum(second / slope, 1 / longest), rest)
 
 
 def minimize_in_ball(
@@ -50,59 +54,72 @@ def minimize_in_ball(
     start_image: Array,
     first: Descent,
     *,
-    precondition: Callable[[Array, Array], Array] | None,
+    precondition: Preconditioner | None,
     is_enough: Callable[[Array, Array, Array], Array],
-    budget: int,
+    budget: Array | int,
     continues: Array,
+    returns_softly: bool = False,
 ) -> Descent:
     """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `first.gradient` and `start_image` is H·start.
 
-    `precondition(vector, ν)` stands in for the product with (H + νI)⁻¹. `is_enough(change, gap, residual)`
-    is given the change of value, the Frank-Wolfe gap and the length of the Lagrangian's gradient.
+    `is_enough` is given the change of value, the Frank-Wolfe gap and the length of the Lagrangian's gradient.
     `first.direction` is the steepest descent, unless it `continues` an earlier run.
+
+    A step along the sphere has to bend back onto it, usually along the radius. Where H is far stiffer there
+    than along the step, that keeps the steps short, however good the preconditioner. With `returns_softly`
+    it bends along the preconditioned radius instead, for a second row in each product.
     """
     roundoff, offset = eps(start), start_image - first.gradient
 
     def iterate(state: Descent) -> Descent:
         step, gradient, direction, room, multiplier, products, _ = state
-        point, image, point_image = start + step, hessian_times(direction), gradient + offset
-        squared_length, outwards, slope, curvature, coupling, radial_curvature, pull = dots(
+        point = start + step
+        if returns_softly and precondition is not None:
+            back = precondition(direction, point, jnp.abs(multiplier))[1]
+            back = back / jnp.sum(back * point)
+            image, back_image = jax.vmap(hessian_times)(jnp.stack([direction, back]))
+            back_length, slant = dots((back, back), (back, direction))
+        else:
+            back, back_image, image, back_length = point, gradient + offset, hessian_times(direction), 1.0
+            slant = None
+        squared_length, outwards, slope, curvature, coupling, back_curvature, pull = dots(
             (direction, direction),
             (direction, point),
             (direction, gradient + multiplier * point),
             (direction, image),
-            (point, image),
-            (point, point_image),
-            (point, gradient),
+            (back, image),
+            (back, back_image),
+            (back, gradient),
         )
-        follows, length = multiplier != 0, jnp.sqrt(squared_length)
+        follows, slant = multiplier != 0, outwards if slant is None else slant
         # Everything below is per unit length along the downhill sense of the direction.
-        sense = jnp.where(slope > 0, -1, 1) / length
-        slope, outwards = -slope * sense, outwards * sense
+        sense = jnp.where(slope > 0, -1, 1) / jnp.sqrt(squared_length)
+        slope, outwards, slant = -slope * sense, outwards * sense, slant * sense
         curvature = curvature / squared_length - jnp.where(follows, pull, 0)
 
-        turn = _turn(slope, curvature, -coupling * sense / 2, (radial_curvature - pull) / 8)
-        growth = turn * (turn + 2 * outwards)
-        root = jnp.sqrt(1 + growth)
-        shrink = jnp.where(follows, -growth / (root * (1 + root)), 0)
+        # On the sphere the step is `turn` along the direction, and `shrink` ≈ −turn²/2 along `back`.
+        third, fourth = (pull * slant - coupling * sense) / 2, (back_curvature - pull * back_length) / 8
+        turn = _turn(slope, curvature, third, fourth, _LONGEST_TURN / (back_length**0.5 + jnp.abs(slant)))
+        growth, lean = turn * (turn + 2 * outwards), 1 + turn * slant
+        shrink = jnp.where(follows, -growth / (lean + jnp.sqrt(lean**2 - back_length * growth)), 0)
 
         reach = jnp.sqrt(outwards**2 + room)
         reach = jnp.where(outwards > 0, room / (reach + outwards), reach - outwards)
         arrives = ~follows & ~(curvature * reach > slope)
-        distance = jnp.where(follows, turn / root, jnp.where(arrives, reach, slope / curvature))
+        distance = jnp.where(follows, turn, jnp.where(arrives, reach, slope / curvature))
         room = jnp.where(follows | arrives, 0, jnp.maximum(room - distance * (distance + 2 * outwards), 0))
         is_newton = jnp.where(follows, 2 * turn * curvature > slope, ~arrives)
 
         moves = (slope > 0) & jnp.isfinite(curvature + shrink + distance)
         amount, shrink = jnp.where(moves, distance * sense, 0), jnp.where(moves, shrink, 0)
-        step = step + shrink * point + amount * direction
-        gradient = gradient + shrink * point_image + amount * image
+        step = step + shrink * back + amount * direction
+        gradient = gradient + shrink * back_image + amount * image
 
         point = start + step
         residual, conjugate = gradient + multiplier * point, image + multiplier * direction
         scaled, normal = residual, point
         if precondition is not None:
-            scaled, normal = (precondition(vector, jnp.abs(multiplier)) for vector in (residual, point))
+            scaled, normal = precondition(residual, point, jnp.abs(multiplier))
         change, squared, radial, energy, part, weight, overlap, normal_overlap, drift = dots(
             (step, gradient + first.gradient),
             (residual, residual),

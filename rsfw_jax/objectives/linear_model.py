@@ -19,9 +19,6 @@ from ..runtime.trees import replaced
 from .losses import Loss, make_loss
 from .structured import StructuredObjective
 
-# The rough Hessian reads one row in so many, and no fewer than find its steepest axes.
-_ROWS_PER_SAMPLED, _FEWEST_SAMPLED = 16, 2048
-
 
 class LinearModel(StructuredObjective):
     """f(x) = mean(loss(design @ x, targets)) + ½·l2·‖x‖².
@@ -78,8 +75,7 @@ class LinearModel(StructuredObjective):
         return self.loss.curvatures(point.objective_image) @ self.design**2 + self.l2
 
     def rough_hessian(self, point: Lifted) -> LowRank:
-        num_rows = max(len(self.design) // _ROWS_PER_SAMPLED, min(len(self.design) // 4, _FEWEST_SAMPLED))
-        gram = approximate_gram(self.design, self.loss.curvatures(point.objective_image), max(num_rows, 1))
+        gram = approximate_gram(self.design, self.loss.curvatures(point.objective_image))
         return gram._replace(diagonal=gram.diagonal + self.l2)
 
     def factor_hessian(self, point: Lifted, shift: Array) -> Array:

@@ -50,7 +50,7 @@ class CachedSections(SectionFamily):
     keep: int = eqx.field(static=True)
     """The rows that survive when a full cache is compacted."""
     sketch: int = eqx.field(static=True)
-    first_factor_step: int | None = eqx.field(static=True)
+    factor_cost: int | None = eqx.field(static=True)
     is_guided = True
 
     def count_rows(self, size: int) -> int:
@@ -65,11 +65,7 @@ class CachedSections(SectionFamily):
             )
             sketch = problem.geometry.metric.solve(finite_part(rows))
         cache, no = Cache.starting_with(problem, point, sketch, self.capacity), jnp.bool(False)
-        pending = (
-            None
-            if self.first_factor_step is None
-            else Preconditioner.pending(position, self.first_factor_step)
-        )
+        pending = None if self.factor_cost is None else Preconditioner.pending(position)
         return _Memory(cache, jnp.zeros_like(point.vector), no, no, pending)
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
@@ -84,10 +80,9 @@ class CachedSections(SectionFamily):
         problem, point = position.problem, position.point
         geometry, preconditioner = problem.geometry, memory.preconditioner
         outward = geometry.from_center(point.vector)
-        if preconditioner is not None:
-            preconditioner = preconditioner.updated(position, *gradient.multipliers)
-            residual = guides[0] if geometry.metric.diagonal is None else gradient.residual
-            guides[0] = preconditioner.guide(problem, residual, guides[0])
+        if preconditioner is not None and self.factor_cost is not None:
+            preconditioner = preconditioner.updated(position, gradient.multipliers[0], self.factor_cost)
+            guides[0] = preconditioner.guide(position, gradient, guides[0])
         guides[0] = jnp.where(memory.has_jumped, outward, guides[0])
         if geometry.projected_step is not None:
             curvature = memory.cache.curvature_along(problem, memory.last_step)
@@ -115,7 +110,11 @@ class CachedSections(SectionFamily):
 
     def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
         last_step = move.point.vector - position.point.vector
-        return memory._replace(last_step=last_step, model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR)
+        return memory._replace(
+            last_step=last_step,
+            model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR,
+            preconditioner=memory.preconditioner and memory.preconditioner.after(position, move),
+        )
 
     def record_jump(self, memory: _Memory) -> _Memory:
         return memory._replace(model_is_stale=jnp.bool(True), has_jumped=jnp.bool(True))

@@ -19,15 +19,16 @@ from ..runtime.trees import replaced, tree_bytes
 from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
 from .krylov import KrylovSections
-from .preconditioning import first_factor_step
+from .preconditioning import factor_cost
 from .problem import Position, Problem
 from .section import Section
 from .subspace import SubspaceSections
 from .unit_ball import is_scaled_ball
 
-# A sketch of this many rows costs a few passes over dense data. It pays only well below the whole space.
-_DEFAULT_SKETCH = 64
-_SMALLEST_SKETCHED = 4 * _DEFAULT_SKETCH
+# A sketch of this many rows, which with the iterate is a round number, costs a few passes over dense data.
+# It pays only well below the whole space.
+_DEFAULT_SKETCH = 63
+_SMALLEST_SKETCHED = 256
 # Up to this size the cache holds the whole space, so that the steps become Newton's.
 _SMALL_PROBLEM = 64
 # A cache always spans the iterate and the last step.
@@ -56,8 +57,8 @@ class Guided(SectionFamily):
     Args:
         cache: The most rows to keep. Memory is O(cache · n). By default it follows the problem.
         random: Fresh Haar rows per step. `Corrective` gains at least the paper's step on them.
-        sketch: Rows of a random range sketch of the Hessian to start the cache with. By default
-            there is one on large problems over a ball or a diagonal ellipsoid.
+        sketch: Rows of a random range sketch of the Hessian to start the cache with. With a `cache` given,
+            there is one by default on large problems over a ball or a diagonal ellipsoid.
         preconditioner: An approximate inverse of the Lagrangian's Hessian, in any form that
             `Ellipsoid` takes. Its product with the residual joins each section.
     """
@@ -109,23 +110,19 @@ class Guided(SectionFamily):
         capacity = self.cache or max(sketch + problem.geometry.cache_rows, permanent + 2 * per_step)
         capacity = min(capacity, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
-        first_step = first_factor_step(problem, like) if problem.product_work(like) > _CHEAP_PRODUCT else None
-        return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, first_step)
+        cost = factor_cost(problem, like) if problem.product_work(like) > _CHEAP_PRODUCT else None
+        return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost)
 
     def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily:
-        """A cache pays only if it holds images that spare dear products. A quadratic's own spare nothing."""
-        objective, form, work = problem.objective, problem.lifted_form(like), problem.product_work(like)
-        numbers = tree_bytes(form) // like.dtype.itemsize
-        rough = jax.eval_shape(objective.rough_hessian, form)
-        rows = min(int(work / (_READS_OF_CACHE * numbers)), problem.geometry.cache_rows)
-        has_images = bool(jax.tree.leaves(form.objective_image)) and not objective.is_quadratic
-        if work <= _CHEAP_PRODUCT or (rough is None and not (has_images and rows >= _SMALLEST_CACHE)):
-            return KrylovSections(self.random, self.preconditioner)
-        sketch = _DEFAULT_SKETCH if rough is None and len(like) > _SMALLEST_SKETCHED else 0
-        rows = max(rows, _SMALLEST_CACHE)
-        keep, first_step = sketch + max(rows // 2, _ESSENTIAL_ROWS), first_factor_step(problem, like)
-        cached = CachedSections(0, self.preconditioner, sketch + rows, keep, sketch, first_step)
-        return SubspaceSections(self.random, cached)
+        """A cache pays only for an objective that can guide it well enough to need few dear steps."""
+        form, work = problem.lifted_form(like), problem.product_work(like)
+        cost = factor_cost(problem, like) if work > _CHEAP_PRODUCT else None
+        is_guidable = cost is not None or jax.eval_shape(problem.objective.rough_hessian, form) is not None
+        if work <= _CHEAP_PRODUCT or not is_guidable:
+            return KrylovSections.for_products_of(work, len(like), self.random, self.preconditioner)
+        affordable = int(work * like.dtype.itemsize / (_READS_OF_CACHE * tree_bytes(form)))
+        rows = max(min(affordable, problem.geometry.cache_rows), _SMALLEST_CACHE)
+        return SubspaceSections(self.random, CachedSections(0, self.preconditioner, rows, rows // 2, 0, cost))
 
     def count_rows(self, size: int) -> int:
         return self.random + MOST_GUIDES + _ROWS_FOR_SAMPLES

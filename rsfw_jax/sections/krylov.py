@@ -7,19 +7,20 @@ gradient, so nothing has to be made orthogonal or factored.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.lifted import Lifted
+from ..linalg.nystrom import BLOCK, nystrom_inverse
 from ..linalg.operators import Operator
 from ..linalg.probes import seed_words
 from ..linalg.products import dots
-from ..linalg.trust_region import Descent, minimize_in_ball
+from ..linalg.trust_region import Descent, Preconditioner, minimize_in_ball
 from ..linalg.vectors import attainable_accuracy, divide, finite_part
+from ..runtime.lanes import when
 from .base import SectionFamily
 from .problem import Position
 from .section import Model, Move, Section, Target, WholeSection, short_step_bound
@@ -36,6 +37,13 @@ _LOOSEST_FORCING = 0.1
 _FORESEEN = 0.01
 # The model's gap is taken to this share of the tolerance, which leaves the rest for its error.
 _SHARE_OF_TOLERANCE = 0.7
+# A sketch holds at most this share of the numbers that a product reads, and at most this many in all.
+_SKETCH_SHARE_OF_WORK, _LARGEST_SKETCH = 1 / 3, 1 << 25
+_LEAST_SKETCHED_WORK = 1e6
+# So many rows of a block cost as much as one product alone.
+_ROWS_PER_PRODUCT = 10
+# A run turns to the sketch once it has cost this share of it, and no sooner than easy problems have ended.
+_SHARE_BEFORE_SKETCH, _FEWEST_BEFORE_SKETCH = 0.5, 24
 
 
 class _Memory(NamedTuple):
@@ -46,23 +54,43 @@ class _Memory(NamedTuple):
     first_residual: Array
     products: Array
     """Those of all steps so far."""
+    wait: Array
+    """The products that are still to be taken before a step is preconditioned by a sketch."""
     seed: Array
 
 
 class KrylovSections(SectionFamily):
     random: int = eqx.field(static=True)
     preconditioner: Operator | None
+    sketch_rank: int = eqx.field(static=True)
+    """The rank of the Nyström preconditioner to which a long run turns, or zero."""
+    sketch_cost: int = eqx.field(static=True)
+    """Its cost in products."""
     is_guided = True
 
+    @classmethod
+    def for_products_of(
+        cls, work: float, size: int, random: int, preconditioner: Operator | None
+    ) -> "KrylovSections":
+        """The sketch is as large as it can be while applying it costs less than a product of this `work`."""
+        rank = min(int(min(work * _SKETCH_SHARE_OF_WORK, _LARGEST_SKETCH) / size), size)
+        if rank < size:
+            rank -= rank % BLOCK
+        if preconditioner is not None or work < _LEAST_SKETCHED_WORK:
+            rank = 0
+        cost = (rank * work + 2 * size * rank**2) / (_ROWS_PER_PRODUCT * work) if rank else 0
+        return cls(random, preconditioner, rank, int(cost))
+
     def count_rows(self, size: int) -> int:
-        return _GUIDES + self.random
+        return _GUIDES + self.random + self.sketch_rank
 
     def count_products(self, memory: _Memory, step_index: Array) -> Array:
         return memory.products
 
     def init_memory(self, position: Position, key: Array) -> _Memory:
         zeros, zero = jnp.zeros_like(position.point.vector), jnp.zeros_like(position.scale)
-        return _Memory(zeros, zeros, zero, jnp.int32(0), seed_words(key))
+        wait = jnp.int32(max(_SHARE_BEFORE_SKETCH * self.sketch_cost, _FEWEST_BEFORE_SKETCH))
+        return _Memory(zeros, zeros, zero, jnp.int32(0), wait, seed_words(key))
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         point = position.point
@@ -113,32 +141,69 @@ class _KrylovSection(WholeSection):
         objective, (start, first) = position.problem.objective, ball.at_rest()
         unforeseen = first.gradient - divide(memory.gradient, length)
         residual, surprise = map(jnp.sqrt, dots((first.direction,) * 2, (unforeseen,) * 2))
-        continues = surprise < _FORESEEN * residual
-        first = first._replace(direction=jnp.where(continues, memory.direction, first.direction))
-        forcing = jnp.fmin(length * surprise / memory.first_residual, _LOOSEST_FORCING)
-        forcing = jnp.maximum(0 if objective.is_quadratic else forcing, attainable_accuracy(start))
-
-        def is_enough(change: Array, gap: Array, left: Array) -> Array:
-            wanted = position.wanted_gap(position.evaluation.value + length * change)
-            return (length * gap <= _SHARE_OF_TOLERANCE * wanted) | (left <= forcing * residual)
-
         hessian_times = objective.hessian_operator(position.point)
-        outward = position.problem.outward(position.point)
-        run = minimize_in_ball(
-            ball.scaled(hessian_times),
-            start,
-            ball.weights * hessian_times(outward.vector, outward.objective_image),
-            first,
-            precondition=self._inverse(ball),
-            is_enough=is_enough,
-            budget=min(_SPARE_PRODUCTS + _PRODUCTS_PER_DIMENSION * len(start), _LARGEST_BUDGET),
-            continues=continues,
-        )
-        products = memory.products + run.products
-        return run, _Memory(run.direction, length * run.gradient, length * residual, products, memory.seed)
+        outward, product = position.problem.outward(position.point), ball.scaled(hessian_times)
+        start_image = ball.weights * hessian_times(outward.vector, outward.objective_image)
+        budget = min(_SPARE_PRODUCTS + _PRODUCTS_PER_DIMENSION * len(start), _LARGEST_BUDGET)
 
-    def _inverse(self, ball: UnitBall) -> Callable[[Array, Array], Array] | None:
-        """A stand-in for the inverse of the scaled Lagrangian's Hessian: the user's, or a diagonal."""
+        def descend(
+            precondition: Preconditioner | None,
+            forcing: Any,
+            budget: Any,
+            continues: Array,
+            softly: bool = False,
+        ) -> Descent:
+            floor = jnp.maximum(forcing, attainable_accuracy(start)) * residual
+
+            def is_enough(change: Array, gap: Array, left: Array) -> Array:
+                wanted = position.wanted_gap(position.evaluation.value + length * change)
+                return (length * gap <= _SHARE_OF_TOLERANCE * wanted) | (left <= floor)
+
+            direction = jnp.where(continues, memory.direction, first.direction)
+            return minimize_in_ball(
+                product,
+                start,
+                start_image,
+                first._replace(direction=direction),
+                precondition=precondition,
+                is_enough=is_enough,
+                budget=budget,
+                continues=continues,
+                returns_softly=softly,
+            )
+
+        def plainly(budget: Any) -> Descent:
+            forcing = jnp.fmin(length * surprise / memory.first_residual, _LOOSEST_FORCING)
+            continues = surprise < _FORESEEN * residual
+            return descend(self._inverse(ball), 0 if objective.is_quadratic else forcing, budget, continues)
+
+        def with_sketch(_: Descent) -> Descent:
+            shift = first.multiplier
+            if self.family.sketch_rank < len(start):
+                shift += ball.weights * ball.axes * objective.typical_curvature(position.point)
+            inverse = nystrom_inverse(product, self.family.sketch_rank, shift, start)
+            allowed = jnp.where(wait > 0, 0, budget)
+            return descend(
+                lambda *vectors: tuple(inverse(jnp.stack(vectors[:2]))), 0, allowed, jnp.bool(False), True
+            )
+
+        wait, cost = memory.wait, self.family.sketch_cost
+        if self.family.sketch_rank == 0:
+            run = plainly(budget)
+        else:
+            # Under vmap each branch would run for all lanes, so those that do not want it get no budget.
+            run = when(wait > 0, lambda _: plainly(jnp.minimum(wait, budget)), first)
+            run = when(wait <= 0, with_sketch, run)
+            # A sketch that left more products than it cost is not tried again until the run has doubled.
+            did_not_pay = jnp.where(run.products > cost + _SPARE_PRODUCTS, memory.products + run.products, 0)
+            wait = jnp.where(wait > 0, wait - run.products, did_not_pay)
+        products = memory.products + run.products
+        return run, _Memory(
+            run.direction, length * run.gradient, length * residual, products, wait, memory.seed
+        )
+
+    def _inverse(self, ball: UnitBall) -> Preconditioner | None:
+        """The user's preconditioner, or a diagonal one."""
         objective, point, given = (
             self.position.problem.objective,
             self.position.point,
@@ -146,7 +211,7 @@ class _KrylovSection(WholeSection):
         )
         if given is not None:
             relative = ball.axes / jnp.max(ball.axes)
-            return lambda vector, _: given(vector / relative) / relative
+            return lambda *vectors: tuple(given(jnp.stack(vectors[:2]) / relative) / relative)
         diagonal = objective.hessian_diagonal(point)
         if diagonal is None and ball.axes.ndim == 0:
             return None

@@ -1,35 +1,45 @@
 """When to pay for an objective's own preconditioner.
 
-Its factor may cost as much as many steps. So it is first made once the run has taken that many, and
-again whenever the run has doubled: an easy problem never pays, and a hard one at most doubles its cost.
+Its factor may cost as much as many steps. So it is made only once the run has taken that many, or at its
+present rate will need that many more: an easy problem never pays, and a hard one at most doubles its cost.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..geometry.oracle import Gradient
+from ..linalg.products import dots
 from ..linalg.rows import Rows
+from ..linalg.vectors import finite_part, norm, unit
 from ..runtime.lanes import when
 from ..runtime.trees import all_finite, tree_bytes, zeros_like_result
 from ..runtime.work import estimated_work
 from .problem import Position, Problem
+from .section import Move
+from .unit_ball import is_scaled_ball
 
-# The multiplier must have settled.
-_EARLIEST_STEP = 4
+# The multiplier must have settled, and the rate of convergence shown itself.
+_EARLIEST_STEP = 2
+# Far from the optimum the multiplier may be much too low. It is taken as at least this share of gap/R²,
+# which bounds it from above while the iterate is well inside.
+_LEAST_SHARE_OF_BOUND = 0.003
 # A factor may hold this share of the numbers that a product reads.
 _LARGEST_SHARE = 1 / 8
 
 
-def first_factor_step(problem: Problem, like: Array) -> int | None:
-    """The step for the first factor. None if there is none, or it would be large beside the data."""
+def factor_cost(problem: Problem, like: Array) -> int | None:
+    """The cost of a factor, in steps. None if there is none, or it would be large beside the data."""
     objective, point, work = problem.objective, problem.lift(Rows(like)), problem.product_work(like)
     metric = _metric(problem)
     factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
     if factor is None or tree_bytes(factor) > _LARGEST_SHARE * work * like.dtype.itemsize:
         return None
-    return max(int(estimated_work(lambda: objective.factor_hessian(point, metric)) / work), _EARLIEST_STEP)
+    return int(estimated_work(lambda: objective.factor_hessian(point, metric)) / work)
 
 
 def _metric(problem: Problem) -> Any:
@@ -40,25 +50,63 @@ def _metric(problem: Problem) -> Any:
 class Preconditioner(NamedTuple):
     factor: Any
     is_sound: Array
-    next_update: Array
+    made_at: Array
+    """The step of the last factor, or zero."""
+    first_gap: Array
+    """The estimated gap one step after that."""
+    lowest_gap: Array
 
     @classmethod
-    def pending(cls, position: Position, first_step: int) -> "Preconditioner":
-        factor = zeros_like_result(lambda: _factor(position, jnp.zeros_like(position.scale)))
-        return cls(factor, jnp.bool(False), jnp.int32(first_step))
+    def pending(cls, position: Position) -> "Preconditioner":
+        zero = jnp.zeros_like(position.scale)
+        factor = zeros_like_result(lambda: _factor(position, zero))
+        return cls(factor, jnp.bool(False), position.step_index, zero, zero)
 
-    def updated(self, position: Position, multiplier: Array) -> "Preconditioner":
-        def afresh(old: Preconditioner) -> Preconditioner:
-            factor = _factor(position, multiplier)
-            return Preconditioner(factor, all_finite(factor), 2 * old.next_update)
-
-        return when(position.step_index >= self.next_update, afresh, self)
-
-    def guide(self, problem: Problem, residual: Array, otherwise: Array) -> Array:
-        """The preconditioned `residual`, once there is a sound factor."""
-        return when(
-            self.is_sound, lambda _: problem.objective.solve_hessian(self.factor, residual), otherwise
+    def after(self, position: Position, move: Move) -> "Preconditioner":
+        is_first, gap = position.step_index == self.made_at, move.estimated_gap
+        return self._replace(
+            first_gap=jnp.where(is_first, gap, self.first_gap),
+            lowest_gap=jnp.where(is_first, gap, jnp.fmin(gap, self.lowest_gap)),
         )
+
+    def updated(self, position: Position, multiplier: Array, cost: int) -> "Preconditioner":
+        def afresh(old: Preconditioner) -> Preconditioner:
+            bound = old.lowest_gap / (2 * position.problem.geometry.depths[0])
+            factor = _factor(position, jnp.maximum(multiplier, _LEAST_SHARE_OF_BOUND * bound))
+            return old._replace(factor=factor, is_sound=all_finite(factor), made_at=position.step_index)
+
+        taken = position.step_index - self.made_at
+        to_go = jnp.log(self.lowest_gap / position.wanted_gap(position.evaluation.value))
+        is_slow = (taken - 1) * to_go >= cost * jnp.log(self.first_gap / self.lowest_gap)
+        is_due = (taken >= jnp.maximum(self.made_at, _EARLIEST_STEP)) & (is_slow | (taken >= cost))
+        return when(is_due, afresh, self)
+
+    def guide(self, position: Position, gradient: Gradient, otherwise: Array) -> Array:
+        """A Newton direction once there is a sound factor, and until then the guide that is given."""
+        objective, geometry, _ = position.problem
+        solve = functools.partial(objective.solve_hessian, self.factor)
+        if not is_scaled_ball(geometry):
+            residual = otherwise if objective.knows_metric else gradient.residual
+            return when(self.is_sound, lambda _: solve(residual), otherwise)
+        return when(self.is_sound, lambda _: _newton_step(position, gradient, solve), otherwise)
+
+
+def _newton_step(position: Position, gradient: Gradient, solve: Callable[[Array], Array]) -> Array:
+    """Newton's step on the Lagrangian, for the multiplier ν ≥ 0 that brings it nearest to the boundary."""
+    geometry, (multiplier,) = position.problem.geometry, gradient.multipliers
+    ((constraint, seen),), metric = geometry.members(position.point), geometry.metric.diagonal
+    normal = constraint.gradient(seen)
+    step, inwards = -jax.vmap(solve)(jnp.stack([gradient.residual, normal]))
+    inwards, length = unit(inwards), norm(inwards)
+    excess, slope, curvature = dots(
+        (step, normal + metric * step / 2), (inwards, normal + metric * step), (inwards, metric * inwards)
+    )
+    excess += constraint.value(seen)
+    squared = slope**2 - 2 * curvature * excess
+    amount = jnp.where(
+        (squared > 0) & (slope < 0), 2 * excess / (jnp.sqrt(squared) - slope), -slope / curvature
+    )
+    return step + jnp.maximum(finite_part(amount), -multiplier * length) * inwards
 
 
 def _factor(position: Position, multiplier: Array) -> Any:

@@ -14,7 +14,7 @@ from ..geometry.ellipsoid_region import EllipsoidRegion
 from ..geometry.geometry import Geometry
 from ..linalg.probes import quick_gaussian_rows
 from ..linalg.products import dots, inner, times, times_transpose
-from ..linalg.trust_region import Descent, at_rest
+from ..linalg.trust_region import Descent, Preconditioner, at_rest
 from ..linalg.vectors import divide, eps, norm
 from .problem import Position
 
@@ -69,12 +69,17 @@ class UnitBall(NamedTuple):
         weights = self.weights
         return lambda vector: weights * hessian_times(self.axes * vector)
 
-    def jacobi(self, diagonal: Array) -> Callable[[Array, Array], Array]:
+    def jacobi(self, diagonal: Array) -> Preconditioner:
         """The preconditioner for a Hessian with about this `diagonal`, given the multiplier."""
         diagonal = jnp.abs(self.weights * self.axes * diagonal)
         floor = eps(diagonal) ** 2 * jnp.max(diagonal)
         diagonal = jnp.where(floor > 0, jnp.where(diagonal > floor, diagonal, jnp.mean(diagonal)), 1)
-        return lambda vector, multiplier: vector * (1 / (diagonal + multiplier))
+
+        def precondition(residual: Array, point: Array, multiplier: Array) -> tuple[Array, Array]:
+            inverse = 1 / (diagonal + multiplier)
+            return inverse * residual, inverse * point
+
+        return precondition
 
     def to_vertex(self) -> Array:
         """The step to the set's lowest point along the gradient."""
