@@ -67,5 +67,8 @@ class LabeledSquaredLoss(StructuredObjective):
         value, (_, by_image) = super().evaluate(point)
         return Evaluation(value, (None, by_image))
 
+    def hessian_diagonal(self, point: Lifted) -> Array:
+        return jnp.zeros_like(point.vector).at[self.indices].add(1 / len(self.indices))
+
     def slopes_of_drawn_rows(self, block: Lifted, partials: Any) -> Array:
         return self.slopes(block, partials)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .trees import zeros_like_result
+
 Tree = TypeVar("Tree")
 
 
@@ -56,11 +58,15 @@ def on_stored(function: Callable[[Array], Array], array: Array, index: Array) ->
 
     On a CPU only a branch stops XLA from fusing. It is always taken.
     """
-    form = jax.eval_shape(function, array)
+
+    def apply(array: Array) -> Array:  # JAX hashes what it is given, and a method of a module has no hash.
+        return function(array)
+
+    def skip(array: Array) -> Array:
+        return zeros_like_result(lambda: apply(array))
+
     return jax.lax.platform_dependent(
         array,
-        cpu=lambda array: jax.lax.cond(
-            index >= 0, function, lambda _: jnp.zeros(form.shape, form.dtype), array
-        ),
-        default=lambda array: function(jax.lax.optimization_barrier(array)),
+        cpu=lambda array: jax.lax.cond(index >= 0, apply, skip, array),
+        default=lambda array: apply(jax.lax.optimization_barrier(array)),
     )

@@ -13,6 +13,7 @@ from ..linalg.vectors import finite_part, norm
 from ..runtime.lanes import when
 from .base import SectionFamily
 from .cache import Cache
+from .newton_guide import newton_guide
 from .preconditioning import Preconditioner
 from .problem import Position
 from .random import gaussian_rows
@@ -51,6 +52,8 @@ class CachedSections(SectionFamily):
     """The rows that survive when a full cache is compacted."""
     sketch: int = eqx.field(static=True)
     factor_cost: int | None = eqx.field(static=True)
+    newton_budget: int = eqx.field(static=True, default=0)
+    """The products of a truncated Newton direction that replaces the first guide, or zero."""
     is_guided = True
 
     def count_rows(self, size: int) -> int:
@@ -71,6 +74,8 @@ class CachedSections(SectionFamily):
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         gradient = position.gradient()
         guides = guide_rows(position.problem.geometry, position.point, gradient)
+        if self.newton_budget:
+            guides[0] = newton_guide(position, gradient, self.newton_budget)
         return self.section_with(position, memory, gradient, guides, key)
 
     def section_with(
@@ -113,7 +118,7 @@ class CachedSections(SectionFamily):
         return memory._replace(
             last_step=last_step,
             model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR,
-            preconditioner=memory.preconditioner and memory.preconditioner.after(position, move),
+            preconditioner=memory.preconditioner and memory.preconditioner.after(move),
         )
 
     def record_jump(self, memory: _Memory) -> _Memory:

@@ -19,6 +19,7 @@ from ..runtime.trees import replaced, tree_bytes
 from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
 from .krylov import KrylovSections
+from .newton_guide import newton_budget
 from .preconditioning import factor_cost
 from .problem import Position, Problem
 from .section import Section
@@ -111,7 +112,8 @@ class Guided(SectionFamily):
         capacity = min(capacity, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
         cost = factor_cost(problem, like) if problem.product_work(like) > _CHEAP_PRODUCT else None
-        return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost)
+        products = newton_budget(problem, like) if self.cache is None and size > _SMALL_PROBLEM else 0
+        return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost, products)
 
     def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily:
         """A cache pays only for an objective that can guide it well enough to need few dear steps."""

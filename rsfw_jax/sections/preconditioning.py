@@ -5,6 +5,7 @@ present rate will need that many more: an easy problem never pays, and a hard on
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ from .unit_ball import is_scaled_ball
 
 # The multiplier must have settled, and the rate of convergence shown itself.
 _EARLIEST_STEP = 2
+# A factor is worth making again, before the steps have cost as much, once the multiplier is off by this.
+_STALE_FACTOR = 4
 # Far from the optimum the multiplier may be much too low. It is taken as at least this share of gap/R²,
 # which bounds it from above while the iterate is well inside.
 _LEAST_SHARE_OF_BOUND = 0.003
@@ -52,34 +55,38 @@ class Preconditioner(NamedTuple):
     is_sound: Array
     made_at: Array
     """The step of the last factor, or zero."""
-    first_gap: Array
-    """The estimated gap one step after that."""
-    lowest_gap: Array
+    multiplier: Array
+    """The one that it was made for."""
+    lowest_gaps: Array
+    """The lowest estimated gap so far, and what that was one and two steps ago."""
 
     @classmethod
     def pending(cls, position: Position) -> "Preconditioner":
         zero = jnp.zeros_like(position.scale)
         factor = zeros_like_result(lambda: _factor(position, zero))
-        return cls(factor, jnp.bool(False), position.step_index, zero, zero)
+        return cls(factor, jnp.bool(False), position.step_index, zero, jnp.full(3, jnp.inf, zero.dtype))
 
-    def after(self, position: Position, move: Move) -> "Preconditioner":
-        is_first, gap = position.step_index == self.made_at, move.estimated_gap
-        return self._replace(
-            first_gap=jnp.where(is_first, gap, self.first_gap),
-            lowest_gap=jnp.where(is_first, gap, jnp.fmin(gap, self.lowest_gap)),
-        )
+    def after(self, move: Move) -> "Preconditioner":
+        lowest = jnp.fmin(move.estimated_gap, self.lowest_gaps[:1])
+        return self._replace(lowest_gaps=jnp.concatenate([lowest, self.lowest_gaps[:-1]]))
 
     def updated(self, position: Position, multiplier: Array, cost: int) -> "Preconditioner":
-        def afresh(old: Preconditioner) -> Preconditioner:
-            bound = old.lowest_gap / (2 * position.problem.geometry.depths[0])
-            factor = _factor(position, jnp.maximum(multiplier, _LEAST_SHARE_OF_BOUND * bound))
-            return old._replace(factor=factor, is_sound=all_finite(factor), made_at=position.step_index)
+        gap, previous, earlier = self.lowest_gaps
+        bound = gap / (2 * position.problem.geometry.depths[0])
+        multiplier = jnp.maximum(multiplier, _LEAST_SHARE_OF_BOUND * bound)
 
+        def afresh(old: Preconditioner) -> Preconditioner:
+            factor = _factor(position, multiplier)
+            return Preconditioner(
+                factor, all_finite(factor), position.step_index, multiplier, old.lowest_gaps
+            )
+
+        rate = jnp.where(jnp.isfinite(earlier), jnp.log(earlier / gap) / 2, jnp.log(previous / gap))
+        is_slow = jnp.log(gap / position.wanted_gap(position.evaluation.value)) >= cost * rate
+        is_stale = ~self.is_sound | (jnp.abs(jnp.log(multiplier / self.multiplier)) > math.log(_STALE_FACTOR))
         taken = position.step_index - self.made_at
-        to_go = jnp.log(self.lowest_gap / position.wanted_gap(position.evaluation.value))
-        is_slow = (taken - 1) * to_go >= cost * jnp.log(self.first_gap / self.lowest_gap)
-        is_due = (taken >= jnp.maximum(self.made_at, _EARLIEST_STEP)) & (is_slow | (taken >= cost))
-        return when(is_due, afresh, self)
+        has_doubled = taken >= jnp.maximum(self.made_at, _EARLIEST_STEP)
+        return when(has_doubled & ((is_slow & is_stale) | (taken >= cost)), afresh, self)
 
     def guide(self, position: Position, gradient: Gradient, otherwise: Array) -> Array:
         """A Newton direction once there is a sound factor, and until then the guide that is given."""

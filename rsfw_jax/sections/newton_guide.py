@@ -1,0 +1,71 @@
+"""A truncated Newton direction, for a set of any shape whose products are cheap beside a cached step.
+
+Conjugate gradients run on the Lagrangian's Hessian along the boundary. The section then bends their result
+back onto the set, as in Hager's sequential subspace method.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.oracle import Gradient
+from ..linalg.conjugate_gradients import conjugate_gradients
+from ..linalg.operators import scaling
+from ..linalg.probes import generic_rows
+from ..linalg.vectors import divide, positive_diagonal, unit
+from ..runtime.trees import tree_bytes
+from ..runtime.work import estimated_work
+from .problem import Position, Problem
+
+# A cached step costs about this much work for each number in a lifted row, and this much besides.
+_WORK_PER_NUMBER, _WORK_PER_STEP = 300, 1e6
+# The direction pays if a step's own work buys at least so many products. More are seldom used well at first.
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 16
+# The budget grows by its first size in so many steps, up to this many times that.
+_STEPS_PER_GROWTH, _MOST_GROWTH = 4, 32
+# Conjugate gradients stop at this share of their first residual, since the multiplier is only an estimate.
+_FORCING = 0.03
+
+
+def newton_budget(problem: Problem, like: Array) -> int:
+    """The products of the first direction, or zero where the set has guides of its own or none would pay."""
+    geometry = problem.geometry
+    if len(geometry.constraints) != 1 or geometry.guides or geometry.projected_step:
+        return 0
+    hessian_times = geometry.constraints[0].hessian_operator(like)
+    work = problem.product_work(like) + estimated_work(
+        lambda row: geometry.metric.solve(hessian_times(row)), like
+    )
+    numbers = tree_bytes(problem.lifted_form(like)) / like.dtype.itemsize
+    products = int((_WORK_PER_NUMBER * numbers + _WORK_PER_STEP) / max(work, 1))
+    return min(products, _MOST_PRODUCTS) if products >= _FEWEST_PRODUCTS else 0
+
+
+def newton_guide(position: Position, gradient: Gradient, first_budget: int) -> Array:
+    (objective, geometry, _), point = position.problem, position.point
+    ((constraint, seen),), (multiplier,) = geometry.members(point), position.multipliers(gradient)
+    of_objective, of_set = objective.hessian_operator(point), constraint.hessian_operator(point.vector)
+    normal = jnp.where(multiplier > 0, constraint.gradient(seen), 0)
+    scale, diagonal = geometry.metric.solve, objective.hessian_diagonal(point)
+    if diagonal is not None and scale(normal) is normal:
+        probe = unit(generic_rows(normal, 1)[0])
+        scale = scaling(positive_diagonal(diagonal + multiplier * (probe @ of_set(probe))))
+    across = unit(normal)
+    weights = scale(across)
+    weights = divide(weights, across @ weights)
+
+    def tangential(vector: Array) -> Array:
+        """`vector` without what a change of the multiplier would remove, so that the step is tangent."""
+        return vector - jnp.sum(weights * vector) * across
+
+    residual = tangential(gradient.vector + multiplier * normal)
+    first_energy = unit(residual) @ scale(unit(residual))
+    growth = jnp.minimum(_STEPS_PER_GROWTH + position.step_index, _MOST_GROWTH * _STEPS_PER_GROWTH)
+    run, _ = conjugate_gradients(
+        lambda vector: tangential(of_objective(vector) + multiplier * of_set(vector)),
+        residual,
+        lambda run: run.residual_energy <= _FORCING**2 * first_energy,
+        scale,
+        first_budget * growth // _STEPS_PER_GROWTH,
+    )
+    is_usable = (run.energy > 0) & jnp.isfinite(run.energy)
+    return jnp.where(is_usable, run.solution, scale(gradient.residual))
