@@ -3,6 +3,7 @@
 With dense data, a block of k rows costs about a tenth as much as k products taken one after another.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,12 +14,12 @@ from .factorisations import lane_by_lane
 from .gram import raised_factor, weighted_gram
 from .probes import generic_rows
 from .products import times, times_transpose
-from .vectors import attainable_accuracy, finite_part, positive_diagonal
+from .vectors import attainable_accuracy, finite_part, unit
 
 Product = Callable[[Array], Array]
 
-BLOCK = 128
-"""Rows that are multiplied at a time. The product's temporaries grow with it."""
+# Rows that are multiplied at a time. The product's temporaries grow with it.
+_BLOCK = 256
 
 
 @lane_by_lane
@@ -33,10 +34,10 @@ def _solver(factor: Array) -> Product:
     return lambda rows: times_transpose(times(rows, inverse), inverse)
 
 
-def nystrom_inverse(product: Product, rank: int, shift: Array, like: Array) -> Product:
-    """A stand-in for the inverse of A + diag(shift), on blocks of rows. It is exact if A has that `rank`.
+def nystrom_inverse(product: Product, rank: int, like: Array) -> Callable[[Array], Product]:
+    """For any diagonal shift, a stand-in for the inverse of A + shift. It is exact if A has that `rank`.
 
-    If A turns out not to be semidefinite, the stand-in inverts the `shift` alone.
+    If A turns out not to be semidefinite, the stand-in is only a diagonal.
     """
     size = len(like)
     # The test matrix is a row of identities with random signs, so its products with the sketch are sums.
@@ -44,27 +45,32 @@ def nystrom_inverse(product: Product, rank: int, shift: Array, like: Array) -> P
     sketch = jax.lax.map(
         lambda row: product(jnp.where(owners == row, signs, 0)),
         jnp.arange(rank, dtype=jnp.int32),
-        batch_size=BLOCK,
+        batch_size=_BLOCK,
     ).T
     core = jnp.pad(signs[:, None] * sketch, ((0, -size % rank), (0, 0))).reshape(-1, rank, rank).sum(0)
-    shift = jnp.broadcast_to(shift, size)
     if rank == size:
-        diagonal = jnp.diagonal(core) + shift
-        factor = raised_factor(signs[:, None] * core * signs, jnp.max(diagonal) * positive_diagonal(diagonal))
-        factor = jnp.where(
-            jnp.all(jnp.isfinite(factor)), factor, jnp.diag(positive_diagonal(diagonal) ** 0.5)
-        )
-        return _solver(factor)
-
-    # Woodbury's formula is a difference, which loses as many digits as the shift is below A.
-    trace = jnp.trace(core)
-    inverse = 1 / jnp.maximum(shift, attainable_accuracy(like) * jnp.abs(trace) * rank / size)
-    raised = jnp.diagonal(core) + attainable_accuracy(like) * trace / rank
+        return functools.partial(_whole_inverse, signs[:, None] * core * signs)
+    mean = jnp.abs(jnp.trace(core)) / size
+    raised = jnp.diagonal(core) + attainable_accuracy(like) * mean * size / rank
     columns = finite_part(_divided_by(raised_factor(core, raised), sketch))
+    # What the sketch missed is taken as a multiple of the identity. Woodbury's formula is a difference, which
+    # loses as many digits as the diagonal is below A.
+    probe = unit(generic_rows(like, 2)[1])
+    missed = jnp.abs(probe @ product(probe) - jnp.sum(times(probe, columns) ** 2))
+    return functools.partial(_woodbury, columns, jnp.maximum(missed, attainable_accuracy(like) * mean * size))
+
+
+def _whole_inverse(matrix: Array, shift: Array) -> Product:
+    diagonal = jnp.abs(jnp.diagonal(matrix)) + shift
+    diagonal = jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal))
+    factor = raised_factor(matrix, diagonal)
+    return _solver(jnp.where(jnp.all(jnp.isfinite(factor)), factor, jnp.diag(jnp.sqrt(diagonal))))
+
+
+def _woodbury(columns: Array, missed: Array, shift: Array) -> Product:
+    inverse = jnp.broadcast_to(1 / (missed + shift), len(columns))
     gram = weighted_gram(columns, inverse)
     solve_core = _solver(raised_factor(gram, jnp.diagonal(gram) + 1))
-
-    def solve(rows: Array) -> Array:
-        return inverse * (rows - times_transpose(solve_core(times(inverse * rows, columns)), columns))
-
-    return solve
+    return lambda rows: (
+        inverse * (rows - times_transpose(solve_core(times(inverse * rows, columns)), columns))
+    )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .products import dots
-from .vectors import eps
+from .vectors import divide, eps
 
 Product = Callable[[Array], Array]
 Preconditioner = Callable[[Array, Array, Array], tuple[Array, Array]]
@@ -52,32 +52,34 @@ def minimize_in_ball(
     hessian_times: Product,
     start: Array,
     start_image: Array,
+    linear: Array,
     first: Descent,
     *,
     precondition: Preconditioner | None,
     is_enough: Callable[[Array, Array, Array], Array],
     budget: Array | int,
-    continues: Array,
+    continues: Array | bool,
     returns_softly: bool = False,
 ) -> Descent:
-    """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `first.gradient` and `start_image` is H·start.
+    """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `linear` and `start_image` is H·start.
 
     `is_enough` is given the change of value, the Frank-Wolfe gap and the length of the Lagrangian's gradient.
-    `first.direction` is the steepest descent, unless it `continues` an earlier run.
+    `first` is the state to set out from. Its direction is forgotten after one iteration, unless it
+    `continues` a run with the same preconditioner.
 
     A step along the sphere has to bend back onto it, usually along the radius. Where H is far stiffer there
     than along the step, that keeps the steps short, however good the preconditioner. With `returns_softly`
-    it bends along the preconditioned radius instead, for a second row in each product.
+    it bends along the preconditioned radius instead, for a second product in each iteration.
     """
-    roundoff, offset = eps(start), start_image - first.gradient
+    roundoff, offset = eps(start), start_image - linear
 
     def iterate(state: Descent) -> Descent:
         step, gradient, direction, room, multiplier, products, _ = state
         point = start + step
         if returns_softly and precondition is not None:
             back = precondition(direction, point, jnp.abs(multiplier))[1]
-            back = back / jnp.sum(back * point)
-            image, back_image = jax.vmap(hessian_times)(jnp.stack([direction, back]))
+            back = divide(back, jnp.sum(back * point))
+            image, back_image = jax.lax.map(hessian_times, jnp.stack([direction, back]))
             back_length, slant = dots((back, back), (back, direction))
         else:
             back, back_image, image, back_length = point, gradient + offset, hessian_times(direction), 1.0
@@ -121,7 +123,7 @@ def minimize_in_ball(
         if precondition is not None:
             scaled, normal = precondition(residual, point, jnp.abs(multiplier))
         change, squared, radial, energy, part, weight, overlap, normal_overlap, drift = dots(
-            (step, gradient + first.gradient),
+            (step, gradient + linear),
             (residual, residual),
             (residual, point),
             (residual, scaled),
@@ -136,7 +138,11 @@ def minimize_in_ball(
         along, inwards = energy - correction * part, correction - multiplier
         stays = (room == 0) & ((inwards < 0) | (follows & (inwards**2 * weight < along)))
         correction = jnp.where(stays, correction, multiplier)
-        remembers = is_newton & (stays == follows) & ((precondition is None) | continues | (products > 0))
+        remembers = (
+            is_newton
+            & (stays == follows)
+            & ((precondition is None) | continues | (products > first.products))
+        )
         memory = jnp.where(
             remembers, (overlap - correction * normal_overlap) / (curvature * squared_length), 0
         )

@@ -10,18 +10,20 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.lifted import Lifted
-from ..linalg.nystrom import BLOCK, nystrom_inverse
+from ..linalg.nystrom import nystrom_inverse
 from ..linalg.operators import Operator
 from ..linalg.probes import seed_words
 from ..linalg.products import dots
 from ..linalg.trust_region import Descent, Preconditioner, minimize_in_ball
-from ..linalg.vectors import attainable_accuracy, divide, finite_part
+from ..linalg.vectors import attainable_accuracy, divide, finite_part, plain_norm
 from ..runtime.lanes import when
 from .base import SectionFamily
+from .preconditioning import LEAST_SHARE_OF_BOUND
 from .problem import Position
 from .section import Model, Move, Section, Target, WholeSection, short_step_bound
 from .unit_ball import UnitBall, gap_at
@@ -39,11 +41,13 @@ _FORESEEN = 0.01
 _SHARE_OF_TOLERANCE = 0.7
 # A sketch holds at most this share of the numbers that a product reads, and at most this many in all.
 _SKETCH_SHARE_OF_WORK, _LARGEST_SKETCH = 1 / 3, 1 << 25
-_LEAST_SKETCHED_WORK = 1e6
+_LEAST_SKETCHED_WORK, _LOWEST_RANK = 1e6, 128
 # So many rows of a block cost as much as one product alone.
 _ROWS_PER_PRODUCT = 10
+# The sketch is factored again for the latest multiplier after this many products, and then ever more rarely.
+_FIRST_ROUND = 5
 # A run turns to the sketch once it has cost this share of it, and no sooner than easy problems have ended.
-_SHARE_BEFORE_SKETCH, _FEWEST_BEFORE_SKETCH = 0.5, 24
+_SHARE_BEFORE_SKETCH, _FEWEST_BEFORE_SKETCH = 0.3, 24
 
 
 class _Memory(NamedTuple):
@@ -74,9 +78,7 @@ class KrylovSections(SectionFamily):
     ) -> "KrylovSections":
         """The sketch is as large as it can be while applying it costs less than a product of this `work`."""
         rank = min(int(min(work * _SKETCH_SHARE_OF_WORK, _LARGEST_SKETCH) / size), size)
-        if rank < size:
-            rank -= rank % BLOCK
-        if preconditioner is not None or work < _LEAST_SKETCHED_WORK:
+        if preconditioner is not None or work < _LEAST_SKETCHED_WORK or rank < min(size, _LOWEST_RANK):
             rank = 0
         cost = (rank * work + 2 * size * rank**2) / (_ROWS_PER_PRODUCT * work) if rank else 0
         return cls(random, preconditioner, rank, int(cost))
@@ -146,45 +148,43 @@ class _KrylovSection(WholeSection):
         start_image = ball.weights * hessian_times(outward.vector, outward.objective_image)
         budget = min(_SPARE_PRODUCTS + _PRODUCTS_PER_DIMENSION * len(start), _LARGEST_BUDGET)
 
-        def descend(
-            precondition: Preconditioner | None,
-            forcing: Any,
-            budget: Any,
-            continues: Array,
-            softly: bool = False,
-        ) -> Descent:
+        def descend(state: Descent, forcing: Any, **options: Any) -> Descent:
             floor = jnp.maximum(forcing, attainable_accuracy(start)) * residual
 
             def is_enough(change: Array, gap: Array, left: Array) -> Array:
                 wanted = position.wanted_gap(position.evaluation.value + length * change)
                 return (length * gap <= _SHARE_OF_TOLERANCE * wanted) | (left <= floor)
 
-            direction = jnp.where(continues, memory.direction, first.direction)
             return minimize_in_ball(
-                product,
-                start,
-                start_image,
-                first._replace(direction=direction),
-                precondition=precondition,
-                is_enough=is_enough,
-                budget=budget,
-                continues=continues,
-                returns_softly=softly,
+                product, start, start_image, first.gradient, state, is_enough=is_enough, **options
             )
 
         def plainly(budget: Any) -> Descent:
             forcing = jnp.fmin(length * surprise / memory.first_residual, _LOOSEST_FORCING)
             continues = surprise < _FORESEEN * residual
-            return descend(self._inverse(ball), 0 if objective.is_quadratic else forcing, budget, continues)
+            state = first._replace(direction=jnp.where(continues, memory.direction, first.direction))
+            forcing = 0 if objective.is_quadratic else forcing
+            return descend(
+                state, forcing, precondition=self._inverse(ball), budget=budget, continues=continues
+            )
 
         def with_sketch(_: Descent) -> Descent:
-            shift = first.multiplier
-            if self.family.sketch_rank < len(start):
-                shift += ball.weights * ball.axes * objective.typical_curvature(position.point)
-            inverse = nystrom_inverse(product, self.family.sketch_rank, shift, start)
-            allowed = jnp.where(wait > 0, 0, budget)
-            return descend(
-                lambda *vectors: tuple(inverse(jnp.stack(vectors[:2]))), 0, allowed, jnp.bool(False), True
+            inverse_for = nystrom_inverse(hessian_times, self.family.sketch_rank, start)
+
+            def one_round(state: Descent) -> Descent:
+                # While the iterate is well inside, the length of the gradient bounds the multiplier.
+                multiplier = jnp.maximum(state.multiplier, LEAST_SHARE_OF_BOUND * plain_norm(state.gradient))
+                return descend(
+                    state,
+                    0,
+                    precondition=ball.fixed(inverse_for(multiplier / (ball.weights * ball.axes))),
+                    budget=jnp.minimum(2 * state.products + _FIRST_ROUND, budget),
+                    continues=False,
+                    returns_softly=True,
+                )
+
+            return jax.lax.while_loop(
+                lambda state: ~state.done & (state.products < budget) & (wait <= 0), one_round, first
             )
 
         wait, cost = memory.wait, self.family.sketch_cost
@@ -210,8 +210,7 @@ class _KrylovSection(WholeSection):
             self.family.preconditioner,
         )
         if given is not None:
-            relative = ball.axes / jnp.max(ball.axes)
-            return lambda *vectors: tuple(given(jnp.stack(vectors[:2]) / relative) / relative)
+            return ball.fixed(given)
         diagonal = objective.hessian_diagonal(point)
         if diagonal is None and ball.axes.ndim == 0:
             return None

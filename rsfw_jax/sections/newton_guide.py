@@ -17,7 +17,7 @@ from ..runtime.work import estimated_work
 from .problem import Position, Problem
 
 # A cached step costs about this much work for each number in a lifted row, and this much besides.
-_WORK_PER_NUMBER, _WORK_PER_STEP = 300, 1e6
+_WORK_PER_NUMBER, _WORK_PER_STEP = 600, 1e6
 # The direction pays if a step's own work buys at least so many products. More are seldom used well at first.
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 16
 # The budget grows by its first size in so many steps, up to this many times that.

@@ -30,7 +30,7 @@ _EARLIEST_STEP = 2
 _STALE_FACTOR = 4
 # Far from the optimum the multiplier may be much too low. It is taken as at least this share of gap/R²,
 # which bounds it from above while the iterate is well inside.
-_LEAST_SHARE_OF_BOUND = 0.003
+LEAST_SHARE_OF_BOUND = 0.003
 # A factor may hold this share of the numbers that a product reads.
 _LARGEST_SHARE = 1 / 8
 
@@ -73,7 +73,7 @@ class Preconditioner(NamedTuple):
     def updated(self, position: Position, multiplier: Array, cost: int) -> "Preconditioner":
         gap, previous, earlier = self.lowest_gaps
         bound = gap / (2 * position.problem.geometry.depths[0])
-        multiplier = jnp.maximum(multiplier, _LEAST_SHARE_OF_BOUND * bound)
+        multiplier = jnp.maximum(multiplier, LEAST_SHARE_OF_BOUND * bound)
 
         def afresh(old: Preconditioner) -> Preconditioner:
             factor = _factor(position, multiplier)

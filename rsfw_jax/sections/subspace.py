@@ -90,6 +90,7 @@ def _to_minimum(ball: UnitBall, hessian: LowRank) -> Array:
         product,
         start,
         product(start),
+        first.gradient,
         first,
         precondition=ball.jacobi(hessian.diagonal + jnp.sum(hessian.rows**2, axis=0)),
         is_enough=lambda _change, _gap, residual: residual**2 <= _FORCING**2 * squared_residual,

@@ -81,6 +81,16 @@ class UnitBall(NamedTuple):
 
         return precondition
 
+    def fixed(self, inverse: Callable[[Array], Array]) -> Preconditioner:
+        """The preconditioner from an `inverse` on rows in the user's variables, whatever the multiplier."""
+        relative = self.axes / jnp.max(self.axes)
+
+        def precondition(residual: Array, point: Array, _multiplier: Array) -> tuple[Array, Array]:
+            rows = inverse(jnp.stack([residual, point]) / relative) / relative
+            return rows[0], rows[1]
+
+        return precondition
+
     def to_vertex(self) -> Array:
         """The step to the set's lowest point along the gradient."""
         return -self.axes * (self.weights * self.gradient) - self.outward
