@@ -23,6 +23,11 @@ class Logistic(extend.StructuredObjective):
     def value(self, x, image):
         return jnp.mean(jax.nn.softplus(-self.signs * image))
 
+    def hessian_as_gram(self, point):
+        """Optional: the Hessian is Aᵀ·diag(w)·A + ridge·I, from which the solver makes preconditioners."""
+        chances = jax.nn.sigmoid(point.objective_image)
+        return self.design, chances * (1 - chances) / len(chances), 0.0
+
 
 def main():
     design = jax.random.normal(jax.random.key(0), (200, 8))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.orthonormal import whitener
-from ..linalg.vectors import quadratic_step_size
+from ..linalg.vectors import finite_part, quadratic_step_size
 
 # Frank-Wolfe steps on the quadratic model. Each calls the set's `section_lmo`, and later ones gain little.
 _MODEL_STEPS = 8
@@ -42,7 +42,14 @@ class OracleRegion(NamedTuple):
             towards = self.vertex(local) - step
             return step + quadratic_step_size(-local @ towards, towards @ hessian @ towards) * towards
 
-        return jax.lax.fori_loop(0, _MODEL_STEPS, frank_wolfe, jnp.zeros_like(slopes))
+        return jax.lax.fori_loop(0, _MODEL_STEPS, frank_wolfe, self._newton_step(slopes, hessian))
+
+    def _newton_step(self, slopes: Array, hessian: Array) -> Array:
+        """As much of Newton's step as is feasible. Frank-Wolfe steps alone are slow on a narrow valley."""
+        root = whitener(hessian)
+        newton = finite_part(-(root @ slopes) @ root)
+        (longest,) = self.within(newton[None]).vertex(-jnp.ones(1, slopes.dtype))
+        return jnp.clip(finite_part(longest), 0, 1) * newton
 
     def estimate_gap(self, slopes: Array) -> Array:
         return -slopes @ self.vertex(slopes)

@@ -1,7 +1,7 @@
 """The Gram matrix of a tall matrix's columns, whole or approximate. The matrix is never copied."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def weighted_gram(matrix: Array, weights: Array, num_rows: int | None = None) ->
     edges = np.linspace(0, width, np.clip(width // _BAND, 1, _MOST_BANDS) + 1).astype(int)
     bands = list(itertools.pairwise(edges.tolist()))
 
-    def add(totals: list[Array], first: Array) -> tuple[list[Array], None]:
+    def add(totals: list[Array], first: Any) -> tuple[list[Array], None]:
         start = jnp.minimum(first, height - block)
         rows = jax.lax.dynamic_slice_in_dim(matrix, start, block)
         unseen = start + jnp.arange(block) >= first
@@ -93,7 +93,7 @@ class LowRank(NamedTuple):
     rows: Array
     diagonal: Array
 
-    def __call__(self, vector: Array) -> Array:
+    def times(self, vector: Array) -> Array:
         return times(times_transpose(vector, self.rows), self.rows) + self.diagonal * vector
 
     def inverse(self) -> Array:

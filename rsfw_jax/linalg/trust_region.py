@@ -76,13 +76,14 @@ def minimize_in_ball(
     def iterate(state: Descent) -> Descent:
         step, gradient, direction, room, multiplier, products, _ = state
         point = start + step
+        back_length: Array | float = 1.0
         if returns_softly and precondition is not None:
             back = precondition(direction, point, jnp.abs(multiplier))[1]
             back = divide(back, jnp.sum(back * point))
             image, back_image = jax.lax.map(hessian_times, jnp.stack([direction, back]))
             back_length, slant = dots((back, back), (back, direction))
         else:
-            back, back_image, image, back_length = point, gradient + offset, hessian_times(direction), 1.0
+            back, back_image, image = point, gradient + offset, hessian_times(direction)
             slant = None
         squared_length, outwards, slope, curvature, coupling, back_curvature, pull = dots(
             (direction, direction),

@@ -9,8 +9,6 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.closures import trace
 from ..inputs.layout import Layout
-from ..linalg.factorisations import cholesky_solve
-from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram
 from ..linalg.lifted import Lifted
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
@@ -71,16 +69,5 @@ class LinearModel(StructuredObjective):
     def stiffest_point(self, point: Lifted) -> Lifted:
         return jax.tree.map(jnp.zeros_like, point) if self.loss.is_built_in else point
 
-    def hessian_diagonal(self, point: Lifted) -> Array:
-        return self.loss.curvatures(point.objective_image) @ self.design**2 + self.l2
-
-    def rough_hessian(self, point: Lifted) -> LowRank:
-        gram = approximate_gram(self.design, self.loss.curvatures(point.objective_image))
-        return gram._replace(diagonal=gram.diagonal + self.l2)
-
-    def factor_hessian(self, point: Lifted, shift: Array) -> Array:
-        curvatures = self.loss.curvatures(point.objective_image)
-        return factor_of_sampled_gram(self.design, curvatures, self.l2 + shift)
-
-    def solve_hessian(self, factor: Array, residual: Array) -> Array:
-        return cholesky_solve(factor, residual)
+    def hessian_as_gram(self, point: Lifted) -> tuple[Array, Array, Array]:
+        return self.design, self.loss.curvatures(point.objective_image), self.l2

@@ -11,7 +11,8 @@ from jax import Array
 
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
-from ..linalg.gram import LowRank
+from ..linalg.factorisations import cholesky_solve
+from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram
 from ..linalg.lifted import Lifted
 from ..linalg.probes import generic_rows
 from ..linalg.products import inner, times
@@ -169,9 +170,19 @@ class StructuredObjective(Objective):
         and `solve_hessian` the set's first guide."""
         return False
 
+    def hessian_as_gram(self, point: Lifted) -> tuple[Array, Array, Array | float] | None:
+        """A matrix A, weights w ≥ 0 and a ridge for which ∇²f is about Aᵀ·diag(w)·A + ridge·I, or None.
+
+        The diagonal, the rough Hessian and the factor then follow.
+        """
+        return None
+
     def hessian_diagonal(self, point: Lifted) -> Array | None:
         """The diagonal of ∇²f, if it costs no more than a product."""
-        return None
+        if (gram := self.hessian_as_gram(point)) is None:
+            return None
+        matrix, weights, ridge = gram
+        return weights @ matrix**2 + ridge
 
     def typical_curvature(self, point: Lifted) -> Array:
         """The size of most eigenvalues of ∇²f: their mean, and far less if a few outweigh the rest."""
@@ -182,14 +193,18 @@ class StructuredObjective(Objective):
 
     def rough_hessian(self, point: Lifted) -> LowRank | None:
         """A stand-in for ∇²f that costs about one product, and is made at the start of a dear solve."""
-        return None
+        if (gram := self.hessian_as_gram(point)) is None:
+            return None
+        rough = approximate_gram(*gram[:2])
+        return rough._replace(diagonal=rough.diagonal + gram[2])
 
     def factor_hessian(self, point: Lifted, shift: Array) -> Any:
         """Arrays with which `solve_hessian` nearly inverts ∇²f + diag(shift), or None if there are none.
 
         The solver weighs their cost against that of its steps, and may call this seldom or never.
         """
-        return None
+        gram = self.hessian_as_gram(point)
+        return None if gram is None else factor_of_sampled_gram(*gram[:2], gram[2] + shift)
 
     def solve_hessian(self, factor: Any, residual: Array) -> Array:
-        return residual
+        return cholesky_solve(factor, residual)

@@ -163,7 +163,7 @@ class _KrylovSection(WholeSection):
             forcing = jnp.fmin(length * surprise / memory.first_residual, _LOOSEST_FORCING)
             continues = surprise < _FORESEEN * residual
             state = first._replace(direction=jnp.where(continues, memory.direction, first.direction))
-            forcing = 0 if objective.is_quadratic else forcing
+            forcing = jnp.zeros_like(forcing) if objective.is_quadratic else forcing
             return descend(
                 state, forcing, precondition=self._inverse(ball), budget=budget, continues=continues
             )

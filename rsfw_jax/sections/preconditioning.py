@@ -22,7 +22,7 @@ from ..runtime.trees import all_finite, tree_bytes, zeros_like_result
 from ..runtime.work import estimated_work
 from .problem import Position, Problem
 from .section import Move
-from .unit_ball import is_scaled_ball
+from .unit_ball import is_scaled_ball, metric_diagonal
 
 # The multiplier must have settled, and the rate of convergence shown itself.
 _EARLIEST_STEP = 2
@@ -101,7 +101,7 @@ class Preconditioner(NamedTuple):
 def _newton_step(position: Position, gradient: Gradient, solve: Callable[[Array], Array]) -> Array:
     """Newton's step on the Lagrangian, for the multiplier ν ≥ 0 that brings it nearest to the boundary."""
     geometry, (multiplier,) = position.problem.geometry, gradient.multipliers
-    ((constraint, seen),), metric = geometry.members(position.point), geometry.metric.diagonal
+    ((constraint, seen),), metric = geometry.members(position.point), metric_diagonal(geometry)
     normal = constraint.gradient(seen)
     step, inwards = -jax.vmap(solve)(jnp.stack([gradient.residual, normal]))
     inwards, length = unit(inwards), norm(inwards)

@@ -21,7 +21,7 @@ from .base import SectionFamily
 from .cached import CachedSections
 from .problem import Position
 from .section import Model, Move, Section, SpannedSection, Target, short_step_bound
-from .unit_ball import UnitBall, gap_at
+from .unit_ball import UnitBall, gap_at, metric_diagonal
 
 # A rough model is solved to this share of its first residual, in products that cost next to nothing.
 _FORCING = 0.003
@@ -49,7 +49,7 @@ class SubspaceSections(SectionFamily):
         (objective, geometry, _), point = position.problem, position.point
         curvature: Any = objective.rough_hessian(point)
         if curvature is None:
-            is_ball = jnp.ndim(geometry.metric.diagonal) == 0  # type: ignore[arg-type]
+            is_ball = metric_diagonal(geometry).ndim == 0
             curvature = jnp.zeros_like(position.scale) if is_ball else objective.typical_curvature(point)
         gradient = objective.gradient(position.observed, point.vector)
         return _Memory(self.cached.init_memory(position, key), gradient, curvature, seed_words(key))
@@ -59,7 +59,7 @@ class SubspaceSections(SectionFamily):
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         ball, gradient = UnitBall.at(position, memory.gradient), position.gradient(memory.gradient)
-        metric: Any = position.problem.geometry.metric.diagonal
+        metric = metric_diagonal(position.problem.geometry)
         if isinstance(memory.curvature, LowRank):
             guide = _to_minimum(ball, memory.curvature)
         else:
@@ -85,7 +85,7 @@ def _gradient_after(position: Position, move: Move) -> Array:
 
 def _to_minimum(ball: UnitBall, hessian: LowRank) -> Array:
     start, first = ball.at_rest()
-    product, squared_residual = ball.scaled(hessian), jnp.sum(first.direction**2)
+    product, squared_residual = ball.scaled(hessian.times), jnp.sum(first.direction**2)
     run = minimize_in_ball(
         product,
         start,
@@ -112,10 +112,10 @@ class _Section(SpannedSection):
     def model(self) -> Model:
         position, of_cache = self.position, super().model()
         geometry, hessian = position.problem.geometry, self.hessian
-        assert hessian is not None and geometry.metric.diagonal is not None
+        assert hessian is not None
         random, gap, squared_length = self.ball.to_random_vertex(self.seed, self.family.random)
         # The cached rows have length 1 in the metric, so no valid L is below this.
-        met = jnp.max(jnp.diagonal(hessian)) * jnp.min(geometry.metric.diagonal)
+        met = jnp.max(jnp.diagonal(hessian)) * jnp.min(metric_diagonal(geometry))
 
         def towards(target: Array) -> tuple[Lifted, Array]:
             direction, curvature = of_cache.towards(target)

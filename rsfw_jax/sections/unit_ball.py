@@ -5,7 +5,7 @@ random rows therefore need no product with the data, unless a step is taken alon
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,8 +23,13 @@ def is_scaled_ball(geometry: Geometry) -> bool:
     return geometry.is_ellipsoid and geometry.metric.diagonal is not None
 
 
-def _semi_axes(geometry: Any) -> Array:
-    return jnp.sqrt(2 * geometry.depths[0]) / jnp.sqrt(geometry.metric.diagonal)
+def metric_diagonal(geometry: Geometry) -> Array:
+    assert geometry.metric.diagonal is not None
+    return geometry.metric.diagonal
+
+
+def _semi_axes(geometry: Geometry) -> Array:
+    return jnp.sqrt(2 * geometry.depths[0]) / jnp.sqrt(metric_diagonal(geometry))
 
 
 def gap_at(geometry: Geometry, x: Array, gradient: Array) -> Array:
@@ -102,7 +107,7 @@ class UnitBall(NamedTuple):
             geometry, position = self.position.problem.geometry, self.position
             ((constraint, seen),) = geometry.members(position.point)
             rows = quick_gaussian_rows(seed, position.step_index, count, self.gradient)
-            gram = times_transpose(rows * geometry.metric.diagonal, rows)
+            gram = times_transpose(rows * metric_diagonal(geometry), rows)
             normal, slack = inner(rows, constraint.gradient(seen)), -constraint.value(seen)
             step = times(
                 EllipsoidRegion.from_gram(gram, normal, slack).vertex(inner(rows, self.gradient)), rows
