@@ -109,8 +109,9 @@ def test_a_haar_step_multiplies_the_block_with_the_features_once():
 
     lowered = eqx.filter_jit(solve).lower(OBJECTIVE).lowered
     products = re.findall(r"= f64\[([\d,]*)\]\S* dot\(", lowered.compile().as_text())
-    assert products.count("7,6") + products.count("6,7") == 1
-    assert not {"7,30", "30,7"} & set(products)
+    # The gradient's partials ride along as an eighth row.
+    assert products.count("8,6") + products.count("6,8") == 1
+    assert not {"7,6", "6,7", "7,30", "30,7", "8,30", "30,8"} & set(products)
     assert "30x30" not in lowered.as_text()
     assert "6x30" not in lowered.as_text()
 

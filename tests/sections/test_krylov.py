@@ -51,9 +51,9 @@ def test_the_memory_follows_the_cost_of_a_product():
             return rsfw.minimize(objective, jnp.zeros(1000), rsfw.Ball(1.0), sections=rsfw.Guided(**options))
 
         state = jax.eval_shape(solve, jax.ShapeDtypeStruct((samples, 1000), float)).state
-        return max(leaf.shape[0] if leaf.ndim == 2 else 1 for leaf in jax.tree.leaves(state))
+        return max(leaf.shape[0] if leaf.shape[1:] == (samples,) else 0 for leaf in jax.tree.leaves(state))
 
-    assert (rows_kept(100), rows_kept(20_000), rows_kept(100, cache=20)) == (1, 96, 20)
+    assert (rows_kept(100), rows_kept(20_000), rows_kept(100, cache=20)) == (0, 32, 20)
 
 
 def test_a_repeated_long_row_does_not_cost_the_others():
