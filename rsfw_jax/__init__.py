@@ -3,6 +3,8 @@
 from importlib.metadata import version as _version
 
 from . import extend, testing, theory
+from .composite.intersection import Intersection
+from .composite.linear import Bounds, LinearEquality, LinearInequality
 from .composite.product import Product
 from .kernels.feature_kernel import FeatureKernel
 from .kernels.logistic import KernelLogistic
@@ -37,6 +39,7 @@ __version__ = _version("rsfw-jax")
 __all__ = [
     "Backtracking",
     "Ball",
+    "Bounds",
     "ConvexSet",
     "Coordinates",
     "Corrective",
@@ -51,9 +54,12 @@ __all__ = [
     "Guided",
     "Haar",
     "History",
+    "Intersection",
     "KernelLogistic",
     "LabeledSquaredLoss",
     "LineSearch",
+    "LinearEquality",
+    "LinearInequality",
     "LinearModel",
     "LpBall",
     "Objective",

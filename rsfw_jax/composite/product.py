@@ -1,20 +1,29 @@
 """A set for each part of the variable."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..inputs.layout import Layout, flatten
 from ..sets.base import ConvexSet
+from ..sets.smooth_set import SmoothSet
+from .base import CompositeSet, members_of
+from .members import Place
+
+_IN_SINGLE_PRECISION = {
+    np.dtype(np.float64): np.dtype(np.float32),
+    np.dtype(np.complex128): np.dtype(np.complex64),
+}
 
 
 def _is_entry(node: Any) -> bool:
     return node is None or isinstance(node, ConvexSet)
 
 
-class Product(ConvexSet):
+class Product(CompositeSet):
     """A set for each part of the variable.
 
     `sets` is a prefix of the variable's pytree, with a set at each leaf, or None for a free part, as in
@@ -51,19 +60,51 @@ class Product(ConvexSet):
         """The pytree that has these values in the places of the sets, in the order of `parts`."""
         return self._structure.unflatten(values)
 
-    def _map(self, oracle: Callable[[ConvexSet | None, Any], Any], variable: Any) -> Any:
-        return self.assemble([oracle(each, part) for each, part in self.parts(variable)])
+    def members_at(self, place: Place) -> Any:
+        layout, start, found = place.layout, place.start, []
+        dtypes = layout.dtypes
+        if layout.dtype == np.float32:  # Every part is solved in the precision of the whole.
+            dtypes = tuple(_IN_SINGLE_PRECISION.get(each, each) for each in dtypes)
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.sets, is_leaf=_is_entry)]
+        parts = self.parts(layout.structure.unflatten(range(len(dtypes))))
+        for path, (each, part) in zip(paths, parts, strict=True):
+            leaves, structure = jax.tree.flatten(part)
+            shapes = tuple(layout.shapes[leaf] for leaf in leaves)
+            own = Layout(structure, shapes, tuple(dtypes[leaf] for leaf in leaves))
+            here = Place(own, start, place.path + jax.tree_util.keystr(path))
+            if each is not None and own.size == 0:
+                raise ValueError(f"a Product has a set for x{here.path}, which has no entries")
+            found.append(None if each is None else members_of(each, here))
+            start += own.size
+        return self.assemble(found)
+
+    # The parts have nothing to do with one another, so each answers for itself.
 
     def contains(self, x: Any) -> Array:
-        return jnp.all(jnp.array([each.contains(part) for each, part in self.parts(x) if each is not None]))
+        answers = [
+            each.contains(_as_taken_by(each, part)) for each, part in self.parts(x) if each is not None
+        ]
+        return jnp.all(jnp.array(answers, bool))
 
     def pull_inside(self, x: Any) -> Any:
-        return self._map(lambda each, part: part if each is None else each.pull_inside(part), x)
+        return self.assemble(
+            [part if each is None else _ask(each, "pull_inside", part) for each, part in self.parts(x)]
+        )
 
     def lmo(self, g: Any) -> Any:
         if any(each is None for each, _ in self.parts(g)):
-            raise ValueError("A Product with a free part has no lowest point.")
-        return self._map(lambda each, part: each and each.lmo(part), g)
+            raise ValueError("A Product with a free part is unbounded, and has no lowest point.")
+        return self.assemble([_ask(each, "lmo", part) for each, part in self.parts(g)])
 
-    def section_lmo(self, x: Any, g: Any, rows: Any) -> Any:
-        raise NotImplementedError("sections of a Product")
+
+def _takes_pytrees(feasible_set: Any) -> bool:
+    return isinstance(feasible_set, SmoothSet | CompositeSet)
+
+
+def _as_taken_by(feasible_set: ConvexSet, part: Any) -> Any:
+    return part if _takes_pytrees(feasible_set) else flatten(part, "a part of x")[0]
+
+
+def _ask(feasible_set: Any, oracle: str, part: Any) -> Any:
+    answer = getattr(feasible_set, oracle)(_as_taken_by(feasible_set, part))
+    return answer if _takes_pytrees(feasible_set) else flatten(part, "a part of x")[1].unflatten(answer)

@@ -62,7 +62,7 @@ def _solve(apply: Callable[[Array], Array], right_side: Array) -> Array:
     return jnp.where(error <= lenient_accuracy(right_side), length * state.solution, jnp.nan)
 
 
-def _along(function: Callable[[Any], Any], point: Any, change: Any, like: Any) -> Any:
+def along(function: Callable[[Any], Any], point: Any, change: Any, like: Any) -> Any:
     """The derivative of `function` along `change`, whose untouched leaves are None."""
     if not jax.tree.leaves(change):
         return jax.tree.map(jnp.zeros_like, like)
@@ -89,7 +89,7 @@ def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     def stationarity(data: Data, x: Array) -> Array:
         return jax.grad(_objective, 1)(data, x) + multiplier * normal_at(data, x)
 
-    residual_change, constraint_change = _along(
+    residual_change, constraint_change = along(
         lambda data: (stationarity(data, x), _constraint(data, x, binds)),
         data,
         tangents[0],
@@ -109,13 +109,13 @@ def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     padding = jax.lax.stop_gradient(
         norm(hessian_times(normal)) + divide(multiplier, inverse_length * norm(x))
     )
-    along = jax.lax.custom_linear_solve(
+    within = jax.lax.custom_linear_solve(
         lambda vector: tangential(hessian_times(tangential(vector))) + padding * (normal @ vector) * normal,
         -tangential(residual_change + hessian_times(across)),
         _solve,
         symmetric=True,
     )
-    return x, across + tangential(along)
+    return x, across + tangential(within)
 
 
 @eqx.filter_custom_jvp
@@ -130,7 +130,7 @@ def _minimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     data, x, multiplier, value = primals
     x = _minimiser(data, x, multiplier)
     multiplier = _multiplier(data, x, multiplier)
-    change = _along(
+    change = along(
         lambda data: _objective(data, x) + multiplier * _constraint(data, x, multiplier > 0),
         data,
         tangents[0],
@@ -149,30 +149,30 @@ def _lagrange_multiplier(data: Data, x: Array, multiplier: Array) -> Array:
 @exact_arithmetic
 def _lagrange_multiplier_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     multiplier = _lagrange_multiplier(*primals)
-    change = _along(
+    change = along(
         lambda moved: _multiplier(moved[0], moved[1], multiplier), primals[:2], tangents[:2], multiplier
     )
     return multiplier, change
 
 
 @eqx.filter_custom_jvp
-def _guarded(output: Array, inputs: Any, success: Array) -> Array:
+def guarded(output: Array, inputs: Any, success: Array) -> Array:
     """`output`, whose derivatives by all of `inputs`, of every order, are NaN unless `success`."""
     return output
 
 
-@_guarded.def_jvp
+@guarded.def_jvp
 @exact_arithmetic
 def _guarded_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     # Scaling the output's tangent would not do: in reverse mode a mask on the way turns NaN into zero.
     output, inputs, success = primals
-    poison = _guarded(jnp.where(success, 0, jnp.nan).astype(output.dtype), inputs, success)
+    poison = guarded(jnp.where(success, 0, jnp.nan).astype(output.dtype), inputs, success)
     sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tangents[1])]
     total = sum(
         (part.real + part.imag if jnp.iscomplexobj(part) else part).astype(output.dtype) for part in sums
     )
     change = jnp.zeros_like(output) if tangents[0] is None else tangents[0]
-    return _guarded(*primals), change + poison * total
+    return guarded(*primals), change + poison * total
 
 
 def differentiable(
@@ -192,7 +192,7 @@ def differentiable(
         data = objective, [leaf for leaf in jax.tree.leaves(feasible_set) if eqx.is_array(leaf)]
     minimiser = _minimiser(data, x, multiplier)
     return (
-        _guarded(minimiser, (data, x0), success),
-        _guarded(_minimum(data, x, multiplier, value), (data, x0), success),
-        _guarded(_lagrange_multiplier(data, minimiser, multiplier), (data, x0), success),
+        guarded(minimiser, (data, x0), success),
+        guarded(_minimum(data, x, multiplier, value), (data, x0), success),
+        guarded(_lagrange_multiplier(data, minimiser, multiplier), (data, x0), success),
     )

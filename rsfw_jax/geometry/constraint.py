@@ -73,6 +73,14 @@ class Constraint(eqx.Module):
         """The size of the rounding error in `value`. By default, what the rounding of x alone causes."""
         return eps(point.vector) * (jnp.abs(self.gradient(point)) @ jnp.abs(point.vector))
 
+    def strong_convexity(self) -> Array | None:
+        """A lower bound on the eigenvalues of ∇²h, if one is known. It helps to certify a composite set."""
+        return None
+
+    def enclosing_box(self) -> tuple[Array, Array] | None:
+        """Lower and upper bounds on the feasible points' entries, if any are known. They help likewise."""
+        return None
+
 
 def max_step(constraint: Constraint, point: Lifted, direction: Lifted, limit: float) -> tuple[Array, Array]:
     """The largest feasible multiple of `direction`, up to `limit`, and whether h's domain ends there."""

@@ -51,6 +51,8 @@ class Geometry:
     """Whether a constraint may be NaN just beyond the boundary, where rounding could put a step."""
     opaque_set: Any = None
     """For a set with no constraint function, the object whose `contains` and `section_lmo` stand in."""
+    start_test: Callable[[Array], Array] | None = None
+    """For such a set, its own test of whether a point may serve as a start."""
     signature: Array | float = 0.0
     """A positive number that changes with those of the set's parameters that `constraints` do not show."""
 
@@ -101,6 +103,8 @@ class Geometry:
 
     def admits(self, point: Lifted) -> Array:
         """Whether `point` may serve as a start, which may have been computed in float32."""
+        if self.start_test is not None:
+            return self.start_test(point.vector)
         return self.is_inside(point, START_ROUNDINGS, ROUNDING_OF_DATA)
 
 

@@ -1,6 +1,8 @@
 """The particular reason behind a status, as a number that a compiled program can carry."""
 
 import enum
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -125,6 +127,54 @@ class Cause(enum.IntEnum):
         "The certified gap is within the tolerance, which is relative to the decrease from x0. The steps "
         "ran out while the objective was still falling: raise max_steps, or pass state, for a lower value."
     )
+
+    # Composite sets.
+    BOUNDS = "Bounds must not be NaN, and no lower bound may exceed its upper bound."
+    LINEAR_ROWS = "The matrix or the right side of linear rows holds NaN or infinity."
+    EMPTY = "The set is empty: its members have no point in common."
+    INCONSISTENT = "The set is empty: its equalities contradict one another, or the entries that bounds fix."
+    NO_COMMON_INTERIOR = (
+        "The set has no points clearly inside a curved member: the other members only touch it, or the "
+        "dtype cannot tell. Enlarge that member."
+    )
+    FREE_PART = (
+        "No bound on the gap could be had: a part of the variable is free, and the objective does not prove "
+        "how far off its minimum can be. Give that part a generous Ball in place of None."
+    )
+    OPEN_SET = (
+        "No bound on the gap could be had: the set is unbounded, or could not be shown to be bounded. "
+        "Intersect it with generous Bounds, or a generous Ball."
+    )
+    WIDE_SET = (
+        "x is a minimum as far as rounding can tell. The gap is the gradient's rounding error times the "
+        "width of the set, and is above the tolerance. Tighten generous bounds, set atol, or loosen rtol."
+    )
+    CORNERS = (
+        "The sections stopped making progress while the gap was still large, as random ones do where bounds "
+        "or inequalities meet. Use Guided() sections."
+    )
+
+
+# A cause's number may carry, above these bits, one bit for each member of a composite set that it concerns.
+_CAUSE_BITS = 8
+_MEMBER_BITS = 31 - _CAUSE_BITS
+
+
+def concerning(cause: Array, is_concerned: Any) -> Array:
+    """`cause`, marked with the members that it concerns. Those beyond the last bit go unnamed."""
+    marks = jnp.asarray(is_concerned, jnp.int32)[:_MEMBER_BITS]
+    bits = jnp.sum(marks << (_CAUSE_BITS + jnp.arange(len(marks), dtype=jnp.int32)), dtype=jnp.int32)
+    return jnp.where(cause == 0, cause, cause + bits)
+
+
+def describe(number: int, labels: Sequence[str] = ()) -> str:
+    """The message of a cause, with its members. It is empty for a cause from a later release."""
+    marks, cause = divmod(number, 1 << _CAUSE_BITS)
+    if cause >= len(Cause):
+        return ""
+    concerned = [index for index in range(_MEMBER_BITS) if marks >> index & 1]
+    names = [f"member {index}" + (f" ({labels[index]})" if labels else "") for index in concerned]
+    return list(Cause)[cause].message + (f" This concerns {' and '.join(names)}." if names else "")
 
 
 def no_fault() -> Array:

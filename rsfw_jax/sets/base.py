@@ -1,6 +1,7 @@
 """The base class of feasible sets."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -39,6 +40,10 @@ class ConvexSet(eqx.Module):
     def pull_inside(self, x: Any) -> Any:
         """`x` if it lies in the set, else a nearby point that does."""
 
+    def __and__(self, other: "ConvexSet") -> "ConvexSet":
+        """The `Intersection` of the two."""
+        return intersection_of(self, other) if isinstance(other, ConvexSet) else NotImplemented
+
     def conformed_to(self, layout: Layout) -> "ConvexSet":
         """The set for this variable: sizes checked, data cast, and functions traced. Provisional."""
         return cast(self, layout.dtype)
@@ -65,7 +70,18 @@ class ConvexSet(eqx.Module):
         )
 
 
+@functools.singledispatch
+def intersection_of(first: Any, second: ConvexSet) -> ConvexSet:
+    """What `&` calls. `Intersection`, which is built on this module, registers itself for all sets."""
+    raise TypeError(f"a {type(first).__name__} is not a set")
+
+
 def require_set(constraint: Any) -> ConvexSet:
+    if isinstance(constraint, list | tuple | dict):
+        raise TypeError(
+            f"constraint must be one set, not a {type(constraint).__name__}. For several at once use "
+            "Intersection(*sets) or a & b, and for a set on each part of the variable Product(sets)."
+        )
     if not isinstance(constraint, ConvexSet):
         raise TypeError(
             f"constraint must be a set such as Ball or Ellipsoid, not {type(constraint).__name__}"

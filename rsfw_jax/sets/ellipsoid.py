@@ -25,7 +25,7 @@ class Ellipsoid(SmoothSet):
     `metric` is symmetric positive definite: a diagonal (1-D), a matrix, a SciPy sparse matrix, a
     `FeatureKernel`, an operator with a method `mv` (as in lineax), or a function `v -> Mv`.
     It acts on the flattened variable. With `flat=False` a function or an operator gets v in the
-    variable's own structure, and returns that structure.
+    variable's own structure, and returns that structure. In a composite set it may be semidefinite.
     """
 
     metric: Operator
@@ -40,7 +40,7 @@ class Ellipsoid(SmoothSet):
         self.center, self._center_layout = (None, None) if center is None else flatten(center, "center")
         self.flat = checks.flag(flat, "flat")
         diagonal = checks.concrete(self.metric.entries) if isinstance(self.metric, Diagonal) else None
-        if diagonal is not None and not np.all((diagonal > 0) & np.isfinite(diagonal)):
+        if diagonal is not None and not np.all((diagonal >= 0) & np.isfinite(diagonal)):
             raise ValueError(
                 "metric must be positive definite and finite, but its diagonal spans "
                 f"{diagonal.min()} to {diagonal.max()}"

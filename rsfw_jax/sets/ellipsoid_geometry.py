@@ -61,6 +61,14 @@ class EllipsoidConstraint(Constraint):
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         return self.operator
 
+    def enclosing_box(self) -> tuple[Array, Array] | None:
+        if not self.operator.is_cheap:
+            return None
+        center = jnp.zeros_like(self.radius) if self.center is None else self.center
+        reach = self.radius / jnp.sqrt(self.factor.diagonal)
+        reach = reach + SUM_ROUNDINGS * eps(reach) * (reach + jnp.abs(center))
+        return center - reach, center + reach
+
     def magnitude(self, vector: Array) -> Array:
         """The size of the terms that cancel in vᵀHv."""
         return jnp.sum(self.factor.diagonal * vector * vector)

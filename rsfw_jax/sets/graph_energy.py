@@ -145,6 +145,9 @@ class _Energy(Constraint):
     def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
         return gram + times_transpose(3 * self.graph.beta4 * point.vector**2 * block.vector, block.vector)
 
+    def strong_convexity(self) -> Array:
+        return self.graph.mu
+
     def rounding(self, point: Lifted) -> Array:
         # For a smooth u, the terms of uᵀLu cancel almost wholly.
         cancelling = self.graph.gamma * jnp.sum(jnp.abs(self.diagonal) * point.vector**2) / 2

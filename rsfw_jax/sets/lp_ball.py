@@ -126,5 +126,11 @@ class _SquaredNorm(Constraint):
         turning = times_transpose(across * _coordinate_curvatures(x, self.p), across)
         return turning + jnp.outer(outward, outward)
 
+    def strong_convexity(self) -> Array:
+        return jnp.where(self.p <= 2, self.p - 1, 0)
+
+    def enclosing_box(self) -> tuple[Array, Array]:
+        return -self.radius, self.radius
+
     def rounding(self, point: Lifted) -> Array:
         return SUM_ROUNDINGS * eps(point.vector) * self.radius**2 / 2

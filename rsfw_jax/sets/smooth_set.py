@@ -42,6 +42,12 @@ class SmoothSet(ConvexSet):
     @abc.abstractmethod
     def build_geometry(self, start: Array) -> Geometry: ...
 
+    def fault_as_member(self, like: Array) -> Array:
+        """The `Cause`, if the parameters make no convex set. A member of a composite set may be unbounded."""
+        fault = first_cause((True, self.build_geometry(like).fault))
+        is_harmless = (fault == int(Cause.METRIC_SINGULAR)) | (fault == int(Cause.UNBOUNDED))
+        return first_cause((~is_harmless, fault))
+
     @accepts_explicit_sharding
     def contains(self, x: Any) -> Array:
         vector, layout = flatten(x, "x")

@@ -69,7 +69,14 @@ class SublevelSet(SmoothSet):
         return replaced(self, h=h, level=level, strong_convexity=strong_convexity)
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
-        return (_AboveLevel(self.h, self.level),)
+        return (_AboveLevel(self.h, self.level, least_curvature=self.strong_convexity),)
+
+    def fault_as_member(self, like: Array) -> Array:
+        """No survey is made, since the other members may give the set another shape altogether."""
+        return first_cause(
+            (~jnp.isfinite(self.level), Cause.H_NOT_FINITE),
+            (self.strong_convexity is not None and ~(self.strong_convexity > 0), Cause.STRONG_CONVEXITY),
+        )
 
     def build_geometry(self, start: Array) -> Geometry:
         shape = survey(_AboveLevel(self.h, self.level), start, self.level)
@@ -116,6 +123,10 @@ class _AboveLevel(Constraint):
     center: Array | None = None
     """With `depth`, what a survey found. They sharpen `curvature` and `rounding`."""
     depth: Array | float = 0.0
+    least_curvature: Array | None = None
+
+    def strong_convexity(self) -> Array | None:
+        return self.least_curvature
 
     def value(self, point: Lifted) -> Array:
         return self.h(point.vector) - self.level

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..composite.base import Conformed
+from ..composite.method import composite_method
 from ..inputs import checks
 from ..inputs.closures import scalar_like, trace
 from ..inputs.layout import Layout
@@ -63,8 +65,15 @@ class Specification(eqx.Module):
     def build(self, start: Array, estimator: GradientEstimator | None = None) -> Method:
         """Do the one-off work, and settle the defaults that depend on the problem."""
         estimator = estimator or self.objective.gradient_estimator()
-        problem = Problem(self.objective, self.feasible_set.build_geometry(start), estimator)
-        family, rule = self.sections.fitted_to(problem, start), self.rule
+        family, rule = self.sections, self.rule
+        if isinstance(self.feasible_set, Conformed):
+            geometry, family, rule = composite_method(
+                self.feasible_set.members, self.objective, family, rule, start, estimator.is_exact
+            )
+        else:
+            geometry = self.feasible_set.build_geometry(start)
+        problem = Problem(self.objective, geometry, estimator)
+        family = family.fitted_to(problem, start)
         if rule is None and estimator.is_anchored:
             rule = SecantStep()
         if rule is None:

@@ -71,5 +71,5 @@ def minimize(
     )  # fmt: skip
     require_state(state, task)
     solution = run(task, checks.random_key(key), state)
-    raise_on_bad_input(solution.status)
+    raise_on_bad_input(solution.status, task.member_labels)
     return solution

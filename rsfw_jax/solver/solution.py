@@ -63,11 +63,13 @@ class Solution(eqx.Module):
         x: The last iterate, with the structure and dtype of `x0`.
         value: f(x), recomputed from the data.
         gap: An upper bound on the full Frank-Wolfe gap at x, and so on f(x) − f* for a convex f.
-            Infinite if none could be had. `SublevelSet` says what its bound assumes.
+            Infinite if none could be had. `SublevelSet` says what its bound assumes. On a composite set
+            it bounds f(x) − f* alone.
         success: Whether gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)).
         status: Why the run stopped.
         num_steps: The steps taken, those before a continuation included.
         multiplier: The Lagrange multiplier ν, with ∇f + ν∇h ≈ 0. For balls, h is half the squared norm.
+            On a composite set it has the set's structure, with an entry for each member.
         history: A `History` if one was asked for, else None.
         state: Pass it to `minimize` to continue.
     """
@@ -78,7 +80,7 @@ class Solution(eqx.Module):
     success: Array
     status: Status
     num_steps: Array
-    multiplier: Array
+    multiplier: Any
     history: History | None
     state: State = eqx.field(repr=False)
 

@@ -1,6 +1,7 @@
 """Why a run stopped."""
 
 import collections
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..inputs import checks
-from ..runtime.causes import Cause, first_cause
+from ..runtime.causes import Cause, describe, first_cause
 
 # A status's code is its position here. Checkpoints store codes, so new entries go at the end.
 # These sentences are shown where no cause is known.
@@ -29,9 +30,8 @@ _STATIONARY = "x is stationary to within the tolerance."
 _NOT_CONVEX = "The objective is not convex, so the gap shows stationarity and bounds nothing."
 
 
-def _sentence(code: int, cause: int, nonconvex: bool) -> str:
-    # A checkpoint from a later release may hold a cause that this one does not know.
-    message = list(Cause)[cause].message if 0 < cause < len(Cause) else list(_MESSAGES.values())[code]
+def _sentence(code: int, cause: int, nonconvex: bool, labels: Sequence[str] = ()) -> str:
+    message = describe(cause, labels) or list(_MESSAGES.values())[code]
     if nonconvex:
         return f"{_STATIONARY if code == Status.SUCCESS.code else message} {_NOT_CONVEX}"
     return message
@@ -137,6 +137,8 @@ def blames_input(status: Status) -> bool:
     )
 
 
-def raise_on_bad_input(status: Status) -> None:
+def raise_on_bad_input(status: Status, labels: Sequence[str] = ()) -> None:
+    """`labels` name the members of a composite set."""
     if blames_input(status):
-        raise ValueError(str(jax.tree.map(lambda leaf: np.ravel(leaf)[0], status)))
+        code, cause, nonconvex = (np.ravel(leaf)[0].item() for leaf in jax.tree.leaves(status))
+        raise ValueError(_sentence(code, cause, nonconvex, labels))

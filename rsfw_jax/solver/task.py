@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..composite.base import Conformed
 from ..derivatives import implicit
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
@@ -20,6 +21,7 @@ from ..runtime.trees import cast, without_tangents
 from ..sections.base import SectionFamily
 from ..sets.base import ConvexSet
 from .assembly import Specification
+from .composite_result import finish_composite
 from .footprint import require_room
 from .solution import Solution, State
 from .solve import solve
@@ -38,6 +40,11 @@ class Task(eqx.Module):
     settings: Settings
     x0: Array
     layout: Layout = eqx.field(static=True)
+
+    @property
+    def member_labels(self) -> list[str]:
+        feasible_set = self.specification.feasible_set
+        return feasible_set.members.labels if isinstance(feasible_set, Conformed) else []
 
 
 def _settings(
@@ -110,6 +117,9 @@ def run(task: Task, key: Array, state: State | None) -> Solution:
     method = task.specification.build(start)
     require_room(method, start, task.settings.history_length)
     solution = solve(method, task.settings, start, key, state)
+    if isinstance(given.feasible_set, Conformed):
+        solution = finish_composite(method, solution, (given.objective, given.feasible_set.members), x0)
+        return dataclasses.replace(solution, x=task.layout.unflatten(solution.x))
     x, value, multiplier = implicit.differentiable(
         given.objective,
         given.feasible_set,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..composite.base import CompositeSet
 from ..geometry.oracle import Gradient, Request
 from ..inputs.closures import derivative_along
 from ..inputs.layout import flatten
@@ -49,8 +50,9 @@ def check_set(
         compiled = jax.jit(jax.vmap(lambda *inputs: method(*inputs)))
         return lambda *inputs: np.asarray(compiled(*(jnp.asarray(array, dtype) for array in inputs)))
 
+    is_built_in = isinstance(constraint, SmoothSet | CompositeSet)
     # A built-in set takes the variable in its structure, as its functions may need; a user's takes it flat.
-    shaped = layout.unflatten if isinstance(constraint, SmoothSet) else lambda vector: vector
+    shaped = layout.unflatten if is_built_in else lambda vector: vector
 
     def flat(point: Any) -> Any:
         return flatten(point, "the set's answer")[0]
@@ -66,7 +68,7 @@ def check_set(
     _require(contains(starts), "contains must hold for the interior point")
 
     vertices = lmo(gradients)
-    if isinstance(constraint, SmoothSet) and np.isnan(vertices).any():
+    if is_built_in and np.isnan(vertices).any():
         try:
             constraint.lmo(shaped(jnp.asarray(gradients[1], dtype)))  # An eager call names the fault.
         except ValueError as error:

@@ -57,6 +57,32 @@ def test_flax_training(flax_training, radius):
     assert results["RSFW"][1] > results["Adam"][1] - 0.015
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["portfolio", "kl_ball", "adversarial", "deblurring"])
+def test_composite_examples_are_certified_and_draw(name):
+    script = example(name)
+    results = script["main"]()
+    assert np.all(results[-1].success) and script["draw"](*results).axes
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "composite.py"))
+    solution = results[-1]
+    if name == "portfolio":
+        best = [benchmark["portfolio_problem"](*results[0], risk, 0.04) for risk in results[1][::7]]
+        solution = jax.tree.map(lambda leaf: leaf[::7], solution)
+    elif name == "kl_ball":
+        best = [benchmark["kl_problem"](*results[0], divergence) for divergence in results[1]]
+    elif name == "adversarial":
+        best = [
+            benchmark["attack_problem"](results[0], *each, 1.0) for each in zip(*results[1:3], strict=True)
+        ]
+    else:
+        sharp, data, _ = results
+        assert solution.x.min() >= 0 and solution.x.max() <= 1
+        assert np.linalg.norm(solution.x - sharp) < 0.9 * np.linalg.norm(data - sharp)
+        return
+    excess = solution.value - np.array([problem.solve("CLARABEL") for problem in best])
+    assert np.all((excess >= -1e-6) & (excess <= solution.gap + 1e-6))
+
+
 def test_tune_radius():
     script = example("tune_radius")
     course, (train, valid) = script["main"](), script["load_split"]()

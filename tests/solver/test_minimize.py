@@ -157,7 +157,7 @@ def solve(fun=LEAST_SQUARES, x0=(0.0,) * N, constraint=None, **options):
     [
         (lambda: rsfw.Ball(0.0), ValueError, "radius must be positive"),
         (lambda: rsfw.Ball([1.0, 2.0]), ValueError, "radius must be a scalar"),
-        (lambda: rsfw.Ellipsoid([1.0, 0.0]), ValueError, "positive definite"),
+        (lambda: rsfw.Ellipsoid([1.0, -1.0]), ValueError, "positive definite"),
         (lambda: rsfw.Ellipsoid(np.ones((2, 3))), ValueError, "square"),
         (lambda: rsfw.LpBall(1.0, 1.0), ValueError, "above 1"),
         (lambda: rsfw.GraphEnergy(-LAPLACIAN, 1.0, 1.0, 1.0, 1.0), ValueError, "semidefinite"),
