@@ -58,8 +58,14 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
 
 def scalar(value: Any, name: str, holds: Callable[[Any], Any] = np.isfinite, rule: str = "finite") -> Array:
     """`value` as a scalar array, so that a new value does not recompile."""
-    array = real_array(value, name, 0)
-    known = concrete(array)
+    known: Any
+    if type(value) is float:  # The usual case takes a short cut, since an eager solve has several.
+        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+            known = np.array(value, jax.dtypes.canonicalize_dtype(float))
+            array = jnp.asarray(known)
+    else:
+        array = real_array(value, name, 0)
+        known = concrete(array)
     if known is not None and not (np.isfinite(known) and holds(known)):
         raise ValueError(f"{name} must be {rule}, but is {known}")
     return array

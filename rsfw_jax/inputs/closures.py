@@ -1,5 +1,6 @@
 """Users' functions as pytrees, so that the arrays they close over become arguments."""
 
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ..runtime.lifetimes import WeakCache, merge, split
 from ..runtime.precision_switch import fit_to_keep, trace_in_current_precision
@@ -52,12 +53,19 @@ def _is_data(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float | complex)
 
 
-def _nothing(*_: Any) -> None:
+@jax.tree_util.register_static
+class _Context:
+    """Stands for the types and settings under which a trace was made."""
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _new_context(_data: Any, _shapes: Any) -> _Context:
     """JAX traces this anew just when it would any function: for new types, settings or cleared caches."""
+    return _Context()
 
 
-# For each function, its traces: by the trace of `_nothing`, the program and the arrays closed over.
-_traces: WeakCache[weakref.WeakKeyDictionary[Jaxpr, tuple[Lease, list[Any]]]] = WeakCache(
+# For each function, its traces: by their context, the program and the arrays closed over.
+_traces: WeakCache[weakref.WeakKeyDictionary[_Context, tuple[Lease, list[Any]]]] = WeakCache(
     weakref.WeakKeyDictionary
 )
 
@@ -85,17 +93,18 @@ def trace(function: Callable[..., Any], name: str, inputs: tuple[Any, ...], outp
                 explain_failure(error, merge(data, static), name, layout, output)
             raise
 
+    leaves_of_inputs, structure = jax.tree.flatten(shapes)
+    form = structure, tuple(leaves_of_inputs)
     known, _ = _traces.find((static, layout, output.shape, output.dtype))
     with jax.default_matmul_precision("highest"):
-        context = jax.make_jaxpr(_nothing)(data, shapes).jaxpr
-        found = known.get(context)
+        found = known.get(_new_context.eval_shape(data, form))
         if found is None:
             traced = with_closures_inlined(trace_in_current_precision(make_trace))
             if layout is not None and not traced.effects:
                 warn_if_ambiguous(merge(leaves, static), name, layout, output)
             found = lease_on(traced.jaxpr), [fit_to_keep(constant) for constant in traced.consts]
             # Asked again, since tracing may have cleared JAX's caches.
-            known[jax.make_jaxpr(_nothing)(data, shapes).jaxpr] = found
+            known[_new_context.eval_shape(data, form)] = found
     lease, constants = found
     return Closure(lease.program, tuple(jnp.asarray(constant) for constant in constants), data)
 
