@@ -11,7 +11,13 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
 from ..linalg.factorisations import cholesky, cholesky_solve
-from ..linalg.gram import approximate_gram, factor_of_sampled_gram, on_sample, weighted_gram
+from ..linalg.gram import (
+    approximate_gram,
+    factor_of_sampled_gram,
+    on_sample,
+    sampled_gram_work,
+    weighted_gram,
+)
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times, times_transpose
 from ..linalg.rows import Rows
@@ -152,6 +158,11 @@ class KernelLogistic(StructuredObjective):
         least = eps(features) ** 0.5 * jnp.mean(core.diagonal) * jnp.sum(features[0] ** 2)
         inverse = jnp.broadcast_to(1 / jnp.maximum(self.l2 * self.kernel.ridge + shift, least), len(features))
         return inverse, cholesky(weighted_gram(features, inverse) + core.inverse())
+
+    def factor_work(self, point: Lifted, shift: Array) -> float:
+        if self.knows_metric:
+            return sampled_gram_work(*self.kernel.features.shape)
+        return super().factor_work(point, shift)
 
     def solve_hessian(self, factor: tuple[Array, Array], residual: Array) -> Array:
         inverse, triangle = factor

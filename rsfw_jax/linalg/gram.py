@@ -1,7 +1,7 @@
 """The Gram matrix of a tall matrix's columns, whole or approximate. The matrix is never copied."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jax import Array
 
 from ..runtime.lanes import on_stored
 from ..runtime.placement import num_devices
+from ..runtime.work import PRODUCTS_PER_ACCESS
 from .factorisations import cholesky, cholesky_solve
 from .orthonormal import orthonormal_rows
 from .probes import generic_rows
 from .products import times, times_transpose
-from .vectors import divide, eps, finite_part
+from .vectors import divide, eps, finite_part, unit
 
 # Rows that are transposed at a time: few enough for a CPU's cache, enough for a quick product.
 _BLOCK = 512
@@ -30,55 +31,55 @@ _ROWS_PER_SAMPLED, _FEWEST_SAMPLED = 16, 2048
 _SHIFT_ROUNDINGS = 16
 
 
-def _sampled_blocks(height: int, num_rows: int) -> tuple[np.ndarray, float]:
-    """The first rows of evenly spaced blocks that hold about `num_rows`, and their share of all blocks."""
-    in_all = -(-height // _BLOCK)
-    count = min(-(-num_rows // _BLOCK), in_all)
-    return (np.arange(count) * in_all // count * _BLOCK).astype(np.int32), count / in_all
-
-
-def weighted_gram(matrix: Array, weights: Array, num_rows: int | None = None) -> Array:
-    """Aᵀ·diag(weights)·A. With `num_rows`, an estimate from about so many rows, in evenly spaced blocks."""
+def weighted_gram(matrix: Array, weights: Array, stride: Array | int = 1) -> Array:
+    """Aᵀ·diag(weights)·A. With a `stride`, only one block of rows in so many is added."""
     if num_devices(matrix) > 1:  # Slicing a matrix that is sharded by rows would gather it.
         return jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
     height, width = matrix.shape
-    block, (firsts, share) = min(_BLOCK, height), _sampled_blocks(height, num_rows or height)
+    block = min(_BLOCK, height)
     edges = np.linspace(0, width, np.clip(width // _BAND, 1, _MOST_BANDS) + 1).astype(int)
     bands = list(itertools.pairwise(edges.tolist()))
 
-    def add(totals: list[Array], first: Any) -> tuple[list[Array], None]:
+    def add(index: Array, totals: list[Array]) -> list[Array]:
+        first = index * stride * block
         start = jnp.minimum(first, height - block)
         rows = jax.lax.dynamic_slice_in_dim(matrix, start, block)
         unseen = start + jnp.arange(block) >= first
         scale = jnp.where(unseen, jax.lax.dynamic_slice_in_dim(weights, start, block), 0)
         # A transposition that is fused into a product makes it several times slower.
         columns = on_stored(lambda rows: (scale[:, None] * rows).T, rows, first)
-        return [total + columns[a:b] @ rows[:, a:] for total, (a, b) in zip(totals, bands, strict=True)], None
+        return [total + columns[a:b] @ rows[:, a:] for total, (a, b) in zip(totals, bands, strict=True)]
 
-    totals, _ = jax.lax.scan(add, [jnp.zeros((b - a, width - a), matrix.dtype) for a, b in bands], firsts)
+    zeros = [jnp.zeros((b - a, width - a), matrix.dtype) for a, b in bands]
+    totals = jax.lax.fori_loop(0, (height - 1) // (stride * block) + 1, add, zeros)
     upper = jnp.concatenate([jnp.pad(total, ((0, 0), (width - total.shape[1], 0))) for total in totals])
-    return (1 / share) * jnp.where(jnp.tri(width, dtype=bool), upper.T, upper)
+    return jnp.where(jnp.tri(width, dtype=bool), upper.T, upper)
 
 
-def _rows_for_gram(matrix: Array) -> int:
-    """The rows to sample for a preconditioner: a few for each column, and all that cost little."""
+def _stride(matrix: Array, weights: Array) -> Array:
+    """A preconditioner needs a few rows for each column, and more if a few weights outweigh the rest."""
     height, width = matrix.shape
-    return max(_ROWS_PER_COLUMN * width, height * _AFFORDABLE_WIDTH // width)
-
-
-def factor_of_sampled_gram(matrix: Array, weights: Array, shift: Array) -> Array:
-    """The `cholesky` factor of an estimate of Aᵀ·diag(weights)·A + diag(shift)."""
-    gram = weighted_gram(matrix, weights, _rows_for_gram(matrix))
-    return raised_factor(gram, _with_unseen_columns(jnp.diagonal(gram), len(matrix)) + shift)
+    effective_rows = jnp.sum(unit(weights)) ** 2
+    stride = jnp.fmin(effective_rows / (_ROWS_PER_COLUMN * width), width / _AFFORDABLE_WIDTH)
+    return jnp.clip(jnp.round(stride), 1, 1 if num_devices(matrix) > 1 else height).astype(jnp.int32)
 
 
 def on_sample(matrix: Array, weights: Array) -> Array:
-    """The weights for which that estimate is exact: larger on its rows, and zero on the others."""
-    firsts, share = _sampled_blocks(len(matrix), _rows_for_gram(matrix))
-    if num_devices(matrix) > 1 or share == 1:
-        return weights
-    is_sampled = np.isin(np.arange(0, len(matrix), _BLOCK), firsts)
-    return jnp.where(jnp.repeat(is_sampled, _BLOCK)[: len(matrix)], weights / share, 0)
+    """Weights for an estimate of Aᵀ·diag(weights)·A: larger on a sample of the rows, and zero on the rest."""
+    is_sampled = jnp.arange(len(matrix), dtype=jnp.int32) // _BLOCK % _stride(matrix, weights) == 0
+    return jnp.where(is_sampled, weights / jnp.mean(is_sampled, dtype=weights.dtype), 0)
+
+
+def factor_of_sampled_gram(matrix: Array, weights: Array, shift: Array) -> Array:
+    """The `cholesky` factor of that estimate plus diag(shift)."""
+    gram = weighted_gram(matrix, on_sample(matrix, weights), _stride(matrix, weights))
+    return raised_factor(gram, _with_unseen_columns(jnp.diagonal(gram), len(matrix)) + shift)
+
+
+def sampled_gram_work(height: int, width: int) -> float:
+    """The work of that factor for even weights, which `estimated_work` cannot read off its trace."""
+    num_rows = min(max(_ROWS_PER_COLUMN * width, height * _AFFORDABLE_WIDTH / width), height)
+    return num_rows * width**2 / PRODUCTS_PER_ACCESS
 
 
 def raised_factor(gram: Array, diagonal: Array) -> Array:

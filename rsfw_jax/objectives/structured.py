@@ -12,7 +12,7 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
 from ..linalg.factorisations import cholesky_solve
-from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram
+from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram, sampled_gram_work
 from ..linalg.lifted import Lifted
 from ..linalg.probes import generic_rows
 from ..linalg.products import inner, times
@@ -21,6 +21,7 @@ from ..linalg.vectors import finite_part, unit
 from ..runtime.causes import no_fault
 from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.trees import cast
+from ..runtime.work import estimated_work
 from .base import Objective
 from .estimator import GradientEstimator
 
@@ -205,6 +206,12 @@ class StructuredObjective(Objective):
         """
         gram = self.hessian_as_gram(point)
         return None if gram is None else factor_of_sampled_gram(*gram[:2], gram[2] + shift)
+
+    def factor_work(self, point: Lifted, shift: Array) -> float:
+        """The `estimated_work` of `factor_hessian`."""
+        if (gram := self.hessian_as_gram(point)) is None:
+            return estimated_work(lambda: self.factor_hessian(point, shift))
+        return sampled_gram_work(*gram[0].shape)
 
     def solve_hessian(self, factor: Any, residual: Array) -> Array:
         return cholesky_solve(factor, residual)

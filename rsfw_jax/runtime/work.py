@@ -8,7 +8,7 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 # A processor does about this many multiply-adds of a matrix product in the time of one memory access.
-_PRODUCTS_PER_ACCESS = 16
+PRODUCTS_PER_ACCESS = 16
 # The length of a `while` loop is not known when it is traced.
 _ASSUMED_TURNS = 10
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze", "transpose"}
@@ -47,11 +47,11 @@ def _equation_work(equation: JaxprEqn) -> float:
         summed: float = math.prod(
             _shape(equation.invars[0])[axis] for axis in parameters["dimension_numbers"][0][0]
         )
-        return max(accesses, written * summed / _PRODUCTS_PER_ACCESS)
+        return max(accesses, written * summed / PRODUCTS_PER_ACCESS)
     if name == "conv_general_dilated":
         window = _shape(equation.invars[1])
         summed = math.prod(window) / window[parameters["dimension_numbers"].rhs_spec[0]]
-        return max(accesses, written * summed / _PRODUCTS_PER_ACCESS)
+        return max(accesses, written * summed / PRODUCTS_PER_ACCESS)
     return accesses * math.log2(max(accesses, 2)) if name in ("fft", "sort") else accesses
 
 

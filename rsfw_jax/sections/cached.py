@@ -1,4 +1,4 @@
-"""Guided sections for a problem whose products are dear: every row that was paid for is kept."""
+"""Guided sections for any set: every row that was paid for is kept, until the cache is full."""
 
 from typing import NamedTuple
 
@@ -114,11 +114,12 @@ class CachedSections(SectionFamily):
         )
 
     def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
+        is_stale = move.model_error > _TOLERATED_MODEL_ERROR
         last_step = move.point.vector - position.point.vector
         return memory._replace(
             last_step=last_step,
-            model_is_stale=move.model_error > _TOLERATED_MODEL_ERROR,
-            preconditioner=memory.preconditioner and memory.preconditioner.after(move),
+            model_is_stale=is_stale,
+            preconditioner=memory.preconditioner and memory.preconditioner.after(move, is_stale),
         )
 
     def record_jump(self, memory: _Memory) -> _Memory:

@@ -50,8 +50,8 @@ _SMALLEST_CACHE = 5
 class Guided(SectionFamily):
     """The default sections: rows that follow the problem, and fresh random rows.
 
-    Where products with the data are dear, a cache keeps earlier rows. Where they are cheap, a few rows are
-    led by a truncated Newton direction, unless `cache` or `sketch` is given.
+    Where products with the data are cheap, conjugate gradients lead the rows. Where they are dear, or if
+    `cache` or `sketch` is given, a cache keeps earlier rows.
 
     With mini-batch gradients, as in `optimizer`, nothing is cached: `cache` and `sketch` have no effect.
 

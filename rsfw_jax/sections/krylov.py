@@ -1,4 +1,4 @@
-"""Guided sections for a problem whose products are cheap, over a ball or a diagonal ellipsoid.
+"""Guided sections over a ball or a diagonal ellipsoid, for an objective known by its products alone.
 
 A cached section spends far more on its own rows than on the one Krylov vector that a step gains. Here
 conjugate gradients minimise the second-order model over the set, and the section is spanned by their

@@ -19,7 +19,6 @@ from ..linalg.rows import Rows
 from ..linalg.vectors import finite_part, norm, unit
 from ..runtime.lanes import when
 from ..runtime.trees import all_finite, tree_bytes, zeros_like_result
-from ..runtime.work import estimated_work
 from .problem import Position, Problem
 from .section import Move
 from .unit_ball import is_scaled_ball, metric_diagonal
@@ -42,7 +41,7 @@ def factor_cost(problem: Problem, like: Array) -> int | None:
     factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
     if factor is None or tree_bytes(factor) > _LARGEST_SHARE * work * like.dtype.itemsize:
         return None
-    return int(estimated_work(lambda: objective.factor_hessian(point, metric)) / work)
+    return int(objective.factor_work(point, metric) / work)
 
 
 def _metric(problem: Problem) -> Any:
@@ -57,6 +56,8 @@ class Preconditioner(NamedTuple):
     """The step of the last factor, or zero."""
     multiplier: Array
     """The one that it was made for."""
+    is_outdated: Array
+    """Whether the Hessian has changed much since."""
     lowest_gaps: Array
     """The lowest estimated gap so far, and what that was one and two steps ago."""
 
@@ -64,11 +65,21 @@ class Preconditioner(NamedTuple):
     def pending(cls, position: Position) -> "Preconditioner":
         zero = jnp.zeros_like(position.scale)
         factor = zeros_like_result(lambda: _factor(position, zero))
-        return cls(factor, jnp.bool(False), position.step_index, zero, jnp.full(3, jnp.inf, zero.dtype))
+        return cls(
+            factor,
+            jnp.bool(False),
+            position.step_index,
+            zero,
+            jnp.bool(False),
+            jnp.full(3, jnp.inf, zero.dtype),
+        )
 
-    def after(self, move: Move) -> "Preconditioner":
+    def after(self, move: Move, has_changed: Array) -> "Preconditioner":
         lowest = jnp.fmin(move.estimated_gap, self.lowest_gaps[:1])
-        return self._replace(lowest_gaps=jnp.concatenate([lowest, self.lowest_gaps[:-1]]))
+        return self._replace(
+            lowest_gaps=jnp.concatenate([lowest, self.lowest_gaps[:-1]]),
+            is_outdated=self.is_outdated | has_changed,
+        )
 
     def updated(self, position: Position, multiplier: Array, cost: int) -> "Preconditioner":
         gap, previous, earlier = self.lowest_gaps
@@ -78,7 +89,7 @@ class Preconditioner(NamedTuple):
         def afresh(old: Preconditioner) -> Preconditioner:
             factor = _factor(position, multiplier)
             return Preconditioner(
-                factor, all_finite(factor), position.step_index, multiplier, old.lowest_gaps
+                factor, all_finite(factor), position.step_index, multiplier, jnp.bool(False), old.lowest_gaps
             )
 
         rate = jnp.where(jnp.isfinite(earlier), jnp.log(earlier / gap) / 2, jnp.log(previous / gap))
@@ -86,7 +97,9 @@ class Preconditioner(NamedTuple):
         is_stale = ~self.is_sound | (jnp.abs(jnp.log(multiplier / self.multiplier)) > math.log(_STALE_FACTOR))
         taken = position.step_index - self.made_at
         has_doubled = taken >= jnp.maximum(self.made_at, _EARLIEST_STEP)
-        return when(has_doubled & ((is_slow & is_stale) | (taken >= cost)), afresh, self)
+        is_due = has_doubled & ((is_slow & is_stale) | (taken >= cost))
+        is_due |= is_slow & (is_stale | self.is_outdated) & (taken >= max(cost, _EARLIEST_STEP))
+        return when(is_due, afresh, self)
 
     def guide(self, position: Position, gradient: Gradient, otherwise: Array) -> Array:
         """A Newton direction once there is a sound factor, and until then the guide that is given."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
+from scipy.optimize import brentq
 
 import rsfw_jax as rsfw
 
@@ -61,3 +62,18 @@ BALLS = {
     ),
     "own": lambda radius, size: Disc(jnp.asarray(radius)),
 }
+
+
+def trust_region_minimum(hessian, linear, metric, radius):
+    """By the secular equation, for a problem that is not the hard case."""
+    curvatures, axes = np.linalg.eigh(hessian / np.sqrt(np.outer(metric, metric)))
+    slopes, least = linear / np.sqrt(metric) @ axes, max(-curvatures[0], 0)
+
+    def step(extra):
+        return -slopes / (curvatures + least + extra)
+
+    def excess(extra):
+        return np.linalg.norm(step(extra)) - radius
+
+    best = step(1e-13 if excess(1e-13) <= 0 else brentq(excess, 1e-13, 1e9, xtol=1e-30, maxiter=500))
+    return best @ (curvatures * best / 2 + slopes)

@@ -5,24 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.optimize import brentq
+from balls import trust_region_minimum
 
 import rsfw_jax as rsfw
+from rsfw_jax import extend
 from rsfw_jax.linalg.orthonormal import orthonormal_rows
+from rsfw_jax.linalg.probes import quick_gaussian_rows, seed_words
 
 SIZE = 400
-
-
-def trust_region_minimum(hessian, linear, metric, radius):
-    """By the secular equation, for a problem whose solution is on the boundary and is not the hard case."""
-    curvatures, axes = np.linalg.eigh(hessian / np.sqrt(np.outer(metric, metric)))
-    slopes, least = linear / np.sqrt(metric) @ axes, max(-curvatures[0], 0)
-
-    def step(extra):
-        return -slopes / (curvatures + least + extra)
-
-    best = step(brentq(lambda extra: np.linalg.norm(step(extra)) - radius, 1e-13, 1e9, xtol=1e-30))
-    return best @ (curvatures * best / 2 + slopes)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +27,7 @@ def test_sparse_trust_region_problems_take_few_steps_to_their_global_minimum(shi
     linear, metric = 1 + np.random.default_rng(0).normal(size=SIZE), np.geomspace(1, condition, SIZE)
     solution = rsfw.minimize(rsfw.Quadratic(hessian, linear), np.zeros(SIZE), rsfw.Ellipsoid(metric, radius))
     assert solution.success
-    assert solution.num_steps <= 30
+    assert solution.num_steps <= 5
     assert solution.value == pytest.approx(
         trust_region_minimum(hessian.toarray(), linear, metric, radius), rel=3e-6
     )
@@ -62,3 +52,64 @@ def test_a_repeated_long_row_does_not_cost_the_others():
         rows = np.stack([np.full(5000, value), np.full(5000, value / 3), np.arange(5000) % 2])
         basis = np.asarray(orthonormal_rows(rows))
         np.testing.assert_allclose(rows @ np.linalg.pinv(basis, 1e-6) @ basis, rows, atol=1e-6)
+
+
+def test_a_sparse_metric_takes_few_steps_with_a_newton_guide():
+    """Without it a step gains one Krylov vector, and this takes hundreds."""
+    metric = scipy.sparse.diags_array([-1, 2.001, -1], offsets=[-1, 0, 1], shape=(SIZE, SIZE), dtype=float)
+    linear = np.random.default_rng(0).normal(size=SIZE)
+    solution = rsfw.minimize(
+        rsfw.Quadratic(np.full(SIZE, 1e-3), linear), np.zeros(SIZE), rsfw.Ellipsoid(metric, 5.0)
+    )
+    root = np.linalg.inv(np.linalg.cholesky(metric.toarray()))
+    assert solution.success
+    assert solution.num_steps <= 15
+    best = trust_region_minimum(1e-3 * root @ root.T, root @ linear, np.ones(SIZE), 5.0)
+    assert solution.value == pytest.approx(best, rel=1e-6)
+
+
+class Misguided(extend.StructuredObjective):
+    """Least squares, with a stand-in for the Hessian that is far too stiff along all axes but the first."""
+
+    design: jax.Array
+    targets: jax.Array
+    is_convex = True
+
+    def image(self, rows):
+        return rows.dense @ self.design.T
+
+    def value(self, x, image):
+        return jnp.mean((image - self.targets) ** 2) / 2
+
+    def hessian_as_gram(self, point):
+        size = self.design.shape[1]
+        return jnp.eye(size), jnp.full(size, 1e12).at[0].set(1), 0.0
+
+
+@pytest.mark.parametrize("samples", [20, 200_000], ids=["cheap", "dear"])
+def test_a_step_gains_at_least_the_short_step_on_its_random_row(samples):
+    """The preconditioner makes the guides useless, so that the random row is what keeps the promise."""
+    generator, size, radius = np.random.default_rng(0), 6, 2.0
+    design = generator.normal(size=(samples, size)) * np.linspace(1, 2, size)
+    targets = design @ generator.normal(size=size)
+    hessian, linear = design.T @ design / samples, -targets @ design / samples
+    objective, sections = (
+        Misguided(jnp.asarray(design), jnp.asarray(targets)),
+        rsfw.Guided(preconditioner=np.eye(size)[0] + 1e-12),
+    )
+    x, state, promised = np.zeros(size), None, []
+    for step in range(8):
+        solution = rsfw.minimize(
+            objective, x, rsfw.Ball(radius), sections=sections, key=3, max_steps=1, state=state
+        )
+        row = np.asarray(
+            quick_gaussian_rows(seed_words(jax.random.key(3)), jnp.int32(step), 1, jnp.zeros(size))
+        )[0]
+        gradient, ends = hessian @ x + linear, np.roots([row @ row, 2 * x @ row, x @ x - radius**2]).real
+        chord = min((end * row for end in ends), key=gradient.dot)
+        short = min(1, -gradient @ chord / (np.linalg.eigvalsh(hessian)[-1] * chord @ chord + 1e-300)) * chord
+        taken = np.asarray(solution.x) - x
+        promised.append(-short @ (gradient + hessian @ short / 2))
+        assert -taken @ (gradient + hessian @ taken / 2) >= promised[-1] - 1e-12
+        x, state = np.asarray(solution.x), solution.state
+    assert max(promised) > 0.1

@@ -1,0 +1,103 @@
+"""Gram matrices, sketches and hashed rows, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+
+from rsfw_jax.linalg.conversion import as_operator
+from rsfw_jax.linalg.gram import approximate_gram, factor_of_sampled_gram, on_sample, weighted_gram
+from rsfw_jax.linalg.nystrom import nystrom_inverse
+from rsfw_jax.linalg.probes import quick_gaussian_rows, seed_words
+from rsfw_jax.linalg.products import dots
+
+GENERATOR = np.random.default_rng(0)
+
+
+def condition(approximation, matrix):
+    ratios = np.linalg.eigvals(np.linalg.solve(approximation, matrix)).real
+    return ratios.max() / ratios.min()
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (1100, 530)])
+def test_a_gram_matrix_in_blocks_and_bands(shape):
+    matrix, weights = GENERATOR.normal(size=shape), GENERATOR.random(shape[0])
+    np.testing.assert_allclose(
+        jax.jit(weighted_gram)(matrix, weights), matrix.T * weights @ matrix, atol=1e-10
+    )
+
+
+def test_a_sampled_factor_is_exact_for_the_samples_weights_and_preconditions_the_whole():
+    matrix, weights = GENERATOR.normal(size=(6000, 400)) * np.geomspace(1, 1e6, 400), GENERATOR.random(6000)
+    factor, sampled = (
+        np.asarray(jax.jit(factor_of_sampled_gram)(matrix, weights, 2.0)),
+        np.asarray(on_sample(matrix, weights)),
+    )
+    assert np.mean(sampled > 0) < 0.5
+    assert condition(factor.T @ factor, matrix.T * sampled @ matrix + 2 * np.eye(400)) < 1 + 1e-6
+    assert condition(factor.T @ factor, matrix.T * weights @ matrix + 2 * np.eye(400)) < 15
+
+
+@pytest.mark.parametrize("width", [40, 300])
+def test_a_rough_gram_matrix_has_the_steep_axes_whatever_the_columns_scales(width):
+    steep = 10 * GENERATOR.normal(size=(9000, 5)) @ GENERATOR.normal(size=(5, width))
+    matrix = (steep + GENERATOR.normal(size=(9000, width))) * np.geomspace(1e-4, 1e4, width)
+    rough, exact = jax.jit(approximate_gram)(matrix, np.ones(9000)), matrix.T @ matrix
+    whole = np.asarray(rough.rows.T @ rough.rows + jnp.diag(rough.diagonal))
+    assert condition(np.diag(np.diag(exact)), exact) > 1e4
+    assert condition(whole, exact) < 10
+    assert condition(np.linalg.inv(jax.jit(type(rough).inverse)(rough)), whole) < 1.01
+
+
+@pytest.mark.parametrize(("rank", "most"), [(40, 10), (150, 1 + 1e-6)])
+def test_a_sketch_preconditions_a_low_rank_matrix_with_a_ridge(rank, most):
+    root, shift = GENERATOR.normal(size=(150, 20)), np.geomspace(1e-5, 1e-2, 150)
+    matrix = jnp.asarray(root @ root.T + 1e-3 * np.eye(150))
+    inverse = jax.jit(lambda: nystrom_inverse(matrix.dot, rank, matrix[0])(shift)(jnp.eye(150)))()
+    assert condition(np.linalg.inv(inverse), matrix + np.diag(shift)) < most
+
+
+def test_a_sketch_of_an_indefinite_matrix_is_still_positive_definite():
+    matrix = jnp.diag(jnp.linspace(-1, 2, 30))[::-1] + jnp.diag(jnp.linspace(-1, 2, 30))[:, ::-1]
+    for rank in (10, 30):
+        inverse = jax.jit(lambda rank=rank: nystrom_inverse(matrix.dot, rank, matrix[0])(0.1)(jnp.eye(30)))()
+        assert np.linalg.eigvalsh(inverse)[0] > 0
+
+
+@pytest.mark.parametrize("size", [5, 1009, 5000, 40_009, 300_000])
+def test_several_inner_products_in_float32(size):
+    left, right = GENERATOR.random((2, size), np.float32)
+    wide = left.astype(float)
+    np.testing.assert_allclose(
+        jax.jit(dots)((left, right), (left, left)), [wide @ right, wide @ wide], rtol=1e-5
+    )
+
+
+def test_hashed_rows_are_gaussian_and_independent_across_seeds_steps_and_places():
+    def draw(seed, step):
+        return quick_gaussian_rows(seed_words(jax.random.key(seed)), step, 2, jnp.zeros(4000))
+
+    rows = np.asarray(
+        jax.jit(jax.vmap(jax.vmap(draw, (None, 0)), (0, None)))(jnp.arange(8), jnp.arange(8))
+    ).reshape(-1, 4000)
+    assert scipy.stats.kstest(rows.ravel(), "norm").pvalue > 0.01
+    correlations = np.corrcoef(np.vstack([rows, np.roll(rows, 1, axis=1)]))
+    assert np.max(np.abs(correlations - np.eye(len(correlations)))) < 5 / 4000**0.5
+
+
+@pytest.mark.parametrize("scattered", [0, 0.05])
+def test_bands_and_scattered_entries_make_one_sparse_product(scattered):
+    bands = scipy.sparse.diags_array(list(GENERATOR.normal(size=(3, 50))), offsets=[0, 1, 7], shape=(50, 57))
+    half = bands.tocsr()[:, :50] + scipy.sparse.random_array((50, 50), density=scattered, rng=0)
+    operator, dense, rows = (
+        as_operator(half + half.T, "M"),
+        (half + half.T).toarray(),
+        GENERATOR.normal(size=(3, 50)),
+    )
+    assert len(operator.bands) == 4
+    np.testing.assert_allclose(operator(jnp.asarray(rows)), rows @ dense, atol=1e-13)
+    np.testing.assert_allclose(operator(jnp.asarray(rows[0])), rows[0] @ dense, atol=1e-13)
+    np.testing.assert_array_equal(operator.triplets(), np.c_[*np.nonzero(dense), dense[dense != 0]])
+    assert operator.eigenvalue_floor() <= np.linalg.eigvalsh(dense)[0]

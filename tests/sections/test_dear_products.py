@@ -1,0 +1,80 @@
+"""The default sections where products are dear: few steps, on data that are not tame."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from balls import trust_region_minimum
+
+import rsfw_jax as rsfw
+
+GENERATOR = np.random.default_rng(0)
+FEATURES = (
+    np.cos(GENERATOR.normal(size=(6000, 6)) @ GENERATOR.normal(size=(6, 300)) / 2 + np.arange(300)) / 12
+)
+SIGNS = np.sign(FEATURES @ GENERATOR.normal(size=300) * 10 + GENERATOR.logistic(size=6000))
+
+
+def logistic_gap(weights, radius):
+    gradient = -SIGNS * scipy.special.expit(-SIGNS * (FEATURES @ weights)) @ FEATURES / len(SIGNS)
+    return gradient @ weights + radius * np.linalg.norm(gradient)
+
+
+@pytest.mark.parametrize(("radius", "most_steps"), [(3.0, 8), (1000.0, 30)])
+@pytest.mark.parametrize("form", ["linear", "kernel"])
+def test_logistic_regression_takes_few_steps_at_any_radius(form, radius, most_steps):
+    if form == "linear":
+        solution = rsfw.minimize(
+            rsfw.LinearModel(FEATURES, SIGNS, "logistic"), np.zeros(300), rsfw.Ball(radius)
+        )
+        weights = np.asarray(solution.x)
+    else:
+        objective = rsfw.KernelLogistic(rsfw.FeatureKernel(FEATURES), SIGNS, 0.0)
+        solution = rsfw.minimize(objective, np.zeros(6000), objective.rkhs_ball(radius))
+        weights = np.asarray(solution.x) @ FEATURES
+    assert solution.success
+    assert solution.num_steps <= most_steps
+    assert logistic_gap(weights, radius) <= solution.gap
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("form", ["model", "function"])
+def test_tall_least_squares_with_raw_rare_and_repeated_columns(form, dtype):
+    design = GENERATOR.normal(size=(40_000, 30)) * np.geomspace(1e-2, 1e2, 30)
+    design[:, 0], design[:, 1], design[:, 2] = 1, np.arange(40_000) == 12_346, design[:, 3]
+    targets = (design @ GENERATOR.normal(size=30) / 50 + GENERATOR.normal(size=40_000)).astype(dtype)
+    design, start = design.astype(dtype), np.zeros(30, dtype)
+    if form == "model":
+        solution = rsfw.minimize(rsfw.LinearModel(design, targets, "squared"), start, rsfw.Ball(0.5))
+    else:
+        solution = rsfw.minimize(
+            lambda x, design, targets: jnp.mean((design @ x - targets) ** 2) / 2,
+            start,
+            rsfw.Ball(0.5),
+            args=(design, targets),
+        )
+    wide = design.astype(float)
+    hessian, linear, x = wide.T @ wide / 40_000, -(targets @ wide) / 40_000, np.asarray(solution.x, float)
+    assert solution.success
+    assert solution.num_steps <= 20
+    assert (
+        x @ (hessian @ x / 2 + linear) - trust_region_minimum(hessian, linear, np.ones(30), 0.5)
+        <= solution.gap
+    )
+
+
+def test_a_plain_function_turns_to_a_sketch_when_its_products_drag_on():
+    def loss(a, features):
+        scores = features @ (a @ features) + 1e-3 * a
+        return jnp.mean(jnp.logaddexp(0, -SIGNS[:3000] * scores)) + 0.01 * a @ scores
+
+    def products(**options):
+        features, ellipsoid = FEATURES[:3000, :150], rsfw.Ellipsoid(np.geomspace(1, 1e4, 3000), 10.0)
+        solution = rsfw.minimize(loss, np.zeros(3000), ellipsoid, args=(features,), max_steps=6, **options)
+        return solution.success, solution.state.iterate.memory.sections.products
+
+    # A preconditioner of the user's takes the sketch's place.
+    success, with_sketch = products()
+    _, without = products(sections=rsfw.Guided(preconditioner=np.geomspace(1, 1e-4, 3000)))
+    assert success
+    assert 3 * with_sketch < without
