@@ -94,6 +94,10 @@ class KrylovSections(SectionFamily):
         wait = jnp.int32(max(_SHARE_BEFORE_SKETCH * self.sketch_cost, _FEWEST_BEFORE_SKETCH))
         return _Memory(zeros, zeros, zero, jnp.int32(0), wait, seed_words(key))
 
+    def first_gap(self, position: Position, memory: _Memory) -> Array:
+        (objective, geometry, _), x = position.problem, position.point.vector
+        return gap_at(geometry, x, objective.gradient(position.observed, x))
+
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         point = position.point
         vertex = position.problem.geometry.oracle.vertex(point, position.gradient(), point.vector)
@@ -130,9 +134,8 @@ class _KrylovSection(WholeSection):
             return self.feasible(jnp.where(is_newton, newton, others)), jnp.where(is_newton, curvature, 0)
 
         def gap_after(move: Move) -> Array:
-            return gap_at(
-                geometry, move.point.vector, objective.gradient(move.evaluation.partials, point.vector)
-            )
+            gradient = objective.gradient(move.evaluation.partials, point.vector)
+            return gap_at(geometry, move.point.vector, gradient, ball.length)
 
         return Model(
             towards, random_gap, short_step_bound(random_gap, met * squared_length), gap_after, memory

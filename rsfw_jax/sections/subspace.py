@@ -123,6 +123,6 @@ class _Section(SpannedSection):
             return lifted, curvature
 
         def gap_after(move: Move) -> Array:
-            return gap_at(geometry, move.point.vector, _gradient_after(position, move))
+            return gap_at(geometry, move.point.vector, _gradient_after(position, move), self.ball.length)
 
         return Model(towards, gap, short_step_bound(gap, met * squared_length), gap_after)

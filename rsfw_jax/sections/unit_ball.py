@@ -15,7 +15,7 @@ from ..geometry.geometry import Geometry
 from ..linalg.probes import quick_gaussian_rows
 from ..linalg.products import dots, inner, times, times_transpose
 from ..linalg.trust_region import Descent, Preconditioner, at_rest
-from ..linalg.vectors import divide, eps, norm
+from ..linalg.vectors import divide, eps, finite_part, norm
 from .problem import Position
 
 
@@ -32,9 +32,12 @@ def _semi_axes(geometry: Geometry) -> Array:
     return jnp.sqrt(2 * geometry.depths[0]) / jnp.sqrt(metric_diagonal(geometry))
 
 
-def gap_at(geometry: Geometry, x: Array, gradient: Array) -> Array:
-    """The Frank-Wolfe gap, with no allowance for rounding."""
-    return jnp.maximum(jnp.sum(gradient * geometry.from_center(x)) + norm(_semi_axes(geometry) * gradient), 0)
+def gap_at(geometry: Geometry, x: Array, gradient: Array, unit: Array | float = 1.0) -> Array:
+    """An estimate of the Frank-Wolfe gap, or zero if that overflows. It is worked out in this `unit`."""
+    axes = _semi_axes(geometry)
+    scaled = divide(axes, jnp.asarray(unit, x.dtype)) * gradient
+    radial, squared_length = dots((scaled, geometry.from_center(x) / axes), (scaled, scaled))
+    return jnp.maximum(finite_part(unit * (radial + jnp.sqrt(squared_length))), 0)
 
 
 class UnitBall(NamedTuple):

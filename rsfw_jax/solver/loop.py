@@ -123,9 +123,9 @@ class Loop(NamedTuple):
         x, value, step = point.vector, evaluation.value, iterate.memory.num_steps
         succeeded = (gap <= tolerance) & jnp.isfinite(gap)
         # Towards f* = 0 every step pays, until x is as near its limit as its size allows.
-        moved = norm(x - run.last_success.point.vector) > eps(x) ** 2 * norm(x - self.start)
+        due, earlier = monitor.is_review_due(step), run.last_success.point.vector
+        moved = when(due, lambda _: norm(x - earlier) > eps(x) ** 2 * norm(x - self.start), due)
         pays = (iterate.reference_value - value > _PAYING_SHARE * goal) & moved
-        due = monitor.is_review_due(step)
         finished = succeeded & ((gap <= goal) | (due & ~pays))
         renewed = succeeded & ~finished & (due | ~monitor.is_refining)
         course = run.course._replace(
