@@ -1,6 +1,6 @@
 """Costs at the paper's sizes, on HIGGS in float32.
 
-    RSFW_DATA=folder python benchmarks/scale.py {step,largest,guided,growth,structured,curvature}
+    RSFW_DATA=folder python benchmarks/scale.py {step,largest,guided,growth,structured}
 
 Run each in a process of its own: some measure peak memory or the first call.
 """
@@ -13,10 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import hardware, higgs_objective, median_seconds, plain_kernel_logistic, steps_to, timed
+from common import hardware, higgs_objective, median_seconds, steps_to, timed
 
 import rsfw_jax as rsfw
-from rsfw_jax import extend
 
 
 def solver(objective, constraint, **options):
@@ -157,54 +156,8 @@ def structured():
         print(f"{family.__name__}(100): {seconds * 1e3:.0f} ms a step")
 
 
-class Plain(extend.StructuredObjective):
-    """The objective with no image, as a plain function has none."""
-
-    data: tuple
-
-    def value(self, x, image):
-        return plain_kernel_logistic(x, *self.data)
-
-
-class Secant(Plain):
-    """Curvature from gradient differences, where the solver uses Hessian-vector products."""
-
-    def _differences(self, x, rows):
-        spacing = jnp.finfo(x.dtype).eps ** 0.5 * jnp.maximum(jnp.linalg.norm(x), 0.1)
-        spacing = spacing / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1e-10)
-        gradients = jax.vmap(jax.grad(self.value_at))(jnp.concatenate([x[None], x + spacing * rows]))
-        return (gradients[1:] - gradients[0]) / spacing
-
-    def curvature(self, point, left, right):
-        return extend.times_transpose(self._differences(point.vector, left.vector), right.vector)
-
-    def sketch_rows(self, point, noise):
-        return self._differences(point.vector, noise(len(point.vector)))
-
-
-def curvature():
-    """Hessian-vector products against secant pairs, for the objective as a plain function."""
-    objective = higgs_objective(20_000, 1024, 1e-3, np.float32)
-    data = (objective.kernel.features, objective.kernel.ridge, objective.loss.targets)
-    for name, kind in (("Hessian-vector products", Plain), ("secant pairs", Secant)):
-        for radius in (0.05, 1.0):
-            problem = (
-                kind(data),
-                jnp.zeros(20_000),
-                rsfw.Ellipsoid(np.geomspace(1, 1e4, 20_000), radius),
-            )
-            timed(lambda problem=problem: rsfw.minimize(*problem, max_steps=0))
-            seconds, solution = timed(lambda problem=problem: rsfw.minimize(*problem, max_steps=100))
-            print(
-                f"{name}, R = {radius}: {solution.status.name} after {solution.num_steps} steps, "
-                f"{seconds:.2f} s"
-            )
-
-
 if __name__ == "__main__":
-    commands = {
-        command.__name__: command for command in (step, largest, guided, growth, structured, curvature)
-    }
+    commands = {command.__name__: command for command in (step, largest, guided, growth, structured)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -23,6 +23,7 @@ from .newton_guide import newton_budget
 from .preconditioning import factor_cost
 from .problem import Position, Problem
 from .section import Section
+from .sketching import SketchPlan
 from .subspace import SubspaceSections
 from .unit_ball import is_scaled_ball
 
@@ -61,7 +62,7 @@ class Guided(SectionFamily):
         sketch: Rows of a random range sketch of the Hessian to start the cache with. With a `cache` given,
             there is one by default on large problems over a ball or a diagonal ellipsoid.
         preconditioner: An approximate inverse of the Lagrangian's Hessian, in any form that
-            `Ellipsoid` takes. Its product with the residual joins each section.
+            `Ellipsoid` takes. It preconditions the rows that follow the residual.
     """
 
     cache: int | None = eqx.field(static=True)
@@ -121,7 +122,8 @@ class Guided(SectionFamily):
         cost = factor_cost(problem, like) if work > _CHEAP_PRODUCT else None
         is_guidable = cost is not None or jax.eval_shape(problem.objective.rough_hessian, form) is not None
         if work <= _CHEAP_PRODUCT or not is_guidable:
-            return KrylovSections.for_products_of(work, len(like), self.random, self.preconditioner)
+            sketch = SketchPlan.for_products_of(work, len(like)) if self.preconditioner is None else None
+            return KrylovSections(self.random, self.preconditioner, sketch)
         affordable = int(work * like.dtype.itemsize / (_READS_OF_CACHE * tree_bytes(form)))
         rows = max(min(affordable, problem.geometry.cache_rows), _SMALLEST_CACHE)
         return SubspaceSections(self.random, CachedSections(0, self.preconditioner, rows, rows // 2, 0, cost))

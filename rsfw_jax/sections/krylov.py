@@ -26,6 +26,7 @@ from .base import SectionFamily
 from .preconditioning import LEAST_SHARE_OF_BOUND
 from .problem import Position
 from .section import Model, Move, Section, Target, WholeSection, short_step_bound
+from .sketching import SketchPlan, Watch
 from .unit_ball import UnitBall, gap_at
 
 # The rows that span a section beside its random ones.
@@ -39,15 +40,8 @@ _LOOSEST_FORCING = 0.1
 _FORESEEN = 0.01
 # The model's gap is taken to this share of the tolerance, which leaves the rest for its error.
 _SHARE_OF_TOLERANCE = 0.7
-# A sketch holds at most this share of the numbers that a product reads, and at most this many in all.
-_SKETCH_SHARE_OF_WORK, _LARGEST_SKETCH = 1 / 3, 1 << 25
-_LEAST_SKETCHED_WORK, _LOWEST_RANK = 1e6, 128
-# So many rows of a block cost as much as one product alone.
-_ROWS_PER_PRODUCT = 10
 # The sketch is factored again for the latest multiplier after this many products, and then ever more rarely.
 _FIRST_ROUND = 5
-# A run turns to the sketch once it has cost this share of it, and no sooner than easy problems have ended.
-_SHARE_BEFORE_SKETCH, _FEWEST_BEFORE_SKETCH = 0.3, 24
 
 
 class _Memory(NamedTuple):
@@ -58,43 +52,28 @@ class _Memory(NamedTuple):
     first_residual: Array
     products: Array
     """Those of all steps so far."""
-    wait: Array
-    """The products that are still to be taken before a step is preconditioned by a sketch."""
+    watch: Watch | None
     seed: Array
 
 
 class KrylovSections(SectionFamily):
     random: int = eqx.field(static=True)
     preconditioner: Operator | None
-    sketch_rank: int = eqx.field(static=True)
-    """The rank of the Nyström preconditioner to which a long run turns, or zero."""
-    sketch_cost: int = eqx.field(static=True)
-    """Its cost in products."""
+    sketch: SketchPlan | None
     is_guided = True
 
-    @classmethod
-    def for_products_of(
-        cls, work: float, size: int, random: int, preconditioner: Operator | None
-    ) -> "KrylovSections":
-        """The sketch is as large as it can be while applying it costs less than a product of this `work`."""
-        rank = min(int(min(work * _SKETCH_SHARE_OF_WORK, _LARGEST_SKETCH) / size), size)
-        if preconditioner is not None or work < _LEAST_SKETCHED_WORK or rank < min(size, _LOWEST_RANK):
-            rank = 0
-        cost = (rank * work + 2 * size * rank**2) / (_ROWS_PER_PRODUCT * work) if rank else 0
-        return cls(random, preconditioner, rank, int(cost))
-
     def count_rows(self, size: int) -> int:
-        return _GUIDES + self.random + self.sketch_rank
+        return _GUIDES + self.random + (self.sketch.rank if self.sketch else 0)
 
     def count_products(self, memory: _Memory, step_index: Array) -> Array:
         return memory.products
 
     def init_memory(self, position: Position, key: Array) -> _Memory:
         zeros, zero = jnp.zeros_like(position.point.vector), jnp.zeros_like(position.scale)
-        wait = jnp.int32(max(_SHARE_BEFORE_SKETCH * self.sketch_cost, _FEWEST_BEFORE_SKETCH))
-        return _Memory(zeros, zeros, zero, jnp.int32(0), wait, seed_words(key))
+        watch = None if self.sketch is None else self.sketch.first_watch(self.first_gap(position, None))
+        return _Memory(zeros, zeros, zero, jnp.int32(0), watch, seed_words(key))
 
-    def first_gap(self, position: Position, memory: _Memory) -> Array:
+    def first_gap(self, position: Position, memory: _Memory | None) -> Array:
         (objective, geometry, _), x = position.problem, position.point.vector
         return gap_at(geometry, x, objective.gradient(position.observed, x))
 
@@ -171,8 +150,8 @@ class _KrylovSection(WholeSection):
                 state, forcing, precondition=self._inverse(ball), budget=budget, continues=continues
             )
 
-        def with_sketch(_: Descent) -> Descent:
-            inverse_for = nystrom_inverse(hessian_times, self.family.sketch_rank, start)
+        def with_sketch(rank: int, budget: Array) -> Descent:
+            inverse_for = nystrom_inverse(hessian_times, rank, start)
 
             def one_round(state: Descent) -> Descent:
                 # While the iterate is well inside, the length of the gradient bounds the multiplier.
@@ -186,23 +165,22 @@ class _KrylovSection(WholeSection):
                     returns_softly=True,
                 )
 
-            return jax.lax.while_loop(
-                lambda state: ~state.done & (state.products < budget) & (wait <= 0), one_round, first
-            )
+            return jax.lax.while_loop(lambda state: ~state.done & (state.products < budget), one_round, first)
 
-        wait, cost = memory.wait, self.family.sketch_cost
-        if self.family.sketch_rank == 0:
+        plan, watch = self.family.sketch, memory.watch
+        if plan is None or watch is None:
             run = plainly(budget)
         else:
-            # Under vmap each branch would run for all lanes, so those that do not want it get no budget.
-            run = when(wait > 0, lambda _: plainly(jnp.minimum(wait, budget)), first)
-            run = when(wait <= 0, with_sketch, run)
-            # A sketch that left more products than it cost is not tried again until the run has doubled.
-            did_not_pay = jnp.where(run.products > cost + _SPARE_PRODUCTS, memory.products + run.products, 0)
-            wait = jnp.where(wait > 0, wait - run.products, did_not_pay)
+            # Under vmap each branch runs for all lanes, so those that do not want it get no budget.
+            left = watch.products_left
+            run = when(left > 0, lambda _: plainly(jnp.minimum(left, budget)), first)
+            run = when(left <= 0, lambda _: with_sketch(plan.rank, jnp.where(left > 0, 0, budget)), run)
+            gap = length * (jnp.sum(run.gradient * (start + run.step)) + plain_norm(run.gradient))
+            wanted = position.wanted_gap(position.evaluation.value)
+            watch = plan.after(watch, run.products, memory.products + run.products, gap, wanted)
         products = memory.products + run.products
         return run, _Memory(
-            run.direction, length * run.gradient, length * residual, products, wait, memory.seed
+            run.direction, length * run.gradient, length * residual, products, watch, memory.seed
         )
 
     def _inverse(self, ball: UnitBall) -> Preconditioner | None:

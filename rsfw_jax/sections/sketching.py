@@ -1,0 +1,59 @@
+"""When a run of conjugate gradients on dear products should pay for a Nyström preconditioner.
+
+The run is watched in windows of products. A sketch is made when a window's rate of convergence shows that
+more products remain than the sketch costs. It is too large to keep, and serves one step.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+# A sketch holds at most this share of the numbers that a product reads, and at most this many in all.
+_SHARE_OF_WORK, _MOST_NUMBERS = 1 / 3, 1 << 25
+# Below these the sketch would only add to the compile time.
+_LEAST_WORK, _LOWEST_RANK = 1e6, 128
+# So many rows of a block cost as much as one product alone.
+_ROWS_PER_PRODUCT = 10
+# A window is this share of a sketch's cost, and long enough for easy problems to end within it.
+_WINDOW_SHARE, _SHORTEST_WINDOW = 0.3, 24
+
+
+class Watch(NamedTuple):
+    products_left: Array
+    """In this window. With none left, the next step is sketched."""
+    first_gap: Array
+    """The gap at the start of the window."""
+
+
+class SketchPlan(eqx.Module):
+    rank: int = eqx.field(static=True)
+    cost: int = eqx.field(static=True)
+    """In products."""
+
+    @classmethod
+    def for_products_of(cls, work: float, size: int) -> "SketchPlan | None":
+        """The largest sketch that costs less to apply than a product of this `work`, if that is of use."""
+        rank = min(int(min(work * _SHARE_OF_WORK, _MOST_NUMBERS) / size), size)
+        if work < _LEAST_WORK or rank < min(size, _LOWEST_RANK):
+            return None
+        return cls(rank, int((rank * work + 2 * size * rank**2) / (_ROWS_PER_PRODUCT * work)))
+
+    @property
+    def window(self) -> int:
+        return int(max(_WINDOW_SHARE * self.cost, _SHORTEST_WINDOW))
+
+    def first_watch(self, gap: Array) -> Watch:
+        return Watch(jnp.int32(self.window), gap)
+
+    def after(self, watch: Watch, products: Array, spent: Array, gap: Array, wanted: Array) -> Watch:
+        """The watch after a step of so many `products`, in a run that has `spent` so many in all."""
+        was_sketched, left = watch.products_left <= 0, watch.products_left - products
+        is_slow = self.window * jnp.log(gap / wanted) > self.cost * jnp.log(watch.first_gap / gap)
+        after_plain = jnp.where(left > 0, left, jnp.where(is_slow, 0, self.window))
+        # A sketch that is cheaper than a window is simply made again. One that did not help has to wait.
+        helped = products <= self.cost + self.window
+        after_sketch = jnp.where(helped, 0 if self.cost < self.window else self.window, spent)
+        products_left = jnp.where(was_sketched, after_sketch, after_plain).astype(jnp.int32)
+        return Watch(products_left, jnp.where(left > 0, watch.first_gap, gap))
