@@ -60,7 +60,7 @@ def _stride(matrix: Array, weights: Array) -> Array:
     """A preconditioner needs a few rows for each column, and more if a few weights outweigh the rest."""
     height, width = matrix.shape
     effective_rows = jnp.sum(unit(weights)) ** 2
-    stride = jnp.fmin(effective_rows / (_ROWS_PER_COLUMN * width), width / _AFFORDABLE_WIDTH)
+    stride = jnp.minimum(finite_part(effective_rows) / (_ROWS_PER_COLUMN * width), width / _AFFORDABLE_WIDTH)
     return jnp.clip(jnp.round(stride), 1, 1 if num_devices(matrix) > 1 else height).astype(jnp.int32)
 
 

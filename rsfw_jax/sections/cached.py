@@ -14,7 +14,7 @@ from ..runtime.lanes import when
 from .base import SectionFamily
 from .cache import Cache
 from .newton_guide import newton_guide
-from .preconditioning import Preconditioner
+from .preconditioning import FactorCost, Preconditioner
 from .problem import Position
 from .random import gaussian_rows
 from .section import Move, Section, SpannedSection
@@ -51,13 +51,13 @@ class CachedSections(SectionFamily):
     keep: int = eqx.field(static=True)
     """The rows that survive when a full cache is compacted."""
     sketch: int = eqx.field(static=True)
-    factor_cost: int | None = eqx.field(static=True)
+    factor_cost: FactorCost | None = eqx.field(static=True)
     newton_budget: int = eqx.field(static=True, default=0)
     """The products of a truncated Newton direction that replaces the first guide, or zero."""
     is_guided = True
 
     def count_rows(self, size: int) -> int:
-        return self.capacity
+        return self.capacity + (self.factor_cost.rows if self.factor_cost else 0)
 
     def init_memory(self, position: Position, key: Array) -> _Memory:
         problem, point = position.problem, position.point
@@ -86,7 +86,7 @@ class CachedSections(SectionFamily):
         geometry, preconditioner = problem.geometry, memory.preconditioner
         outward = geometry.from_center(point.vector)
         if preconditioner is not None and self.factor_cost is not None:
-            preconditioner = preconditioner.updated(position, gradient.multipliers[0], self.factor_cost)
+            preconditioner = preconditioner.updated(position, gradient.multipliers[0], self.factor_cost.steps)
             guides[0] = preconditioner.guide(position, gradient, guides[0])
         guides[0] = jnp.where(memory.has_jumped, outward, guides[0])
         if geometry.projected_step is not None:

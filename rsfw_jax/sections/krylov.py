@@ -63,7 +63,7 @@ class KrylovSections(SectionFamily):
     is_guided = True
 
     def count_rows(self, size: int) -> int:
-        return _GUIDES + self.random + (self.sketch.rank if self.sketch else 0)
+        return _GUIDES + self.random + (self.sketch.rows if self.sketch else 0)
 
     def count_products(self, memory: _Memory, step_index: Array) -> Array:
         return memory.products
@@ -130,7 +130,7 @@ class _KrylovSection(WholeSection):
         start_image = ball.weights * hessian_times(outward.vector, outward.objective_image)
         budget = min(_SPARE_PRODUCTS + _PRODUCTS_PER_DIMENSION * len(start), _LARGEST_BUDGET)
 
-        def descend(state: Descent, forcing: Any, **options: Any) -> Descent:
+        def descend(state: Descent, forcing: Array, **options: Any) -> Descent:
             floor = jnp.maximum(forcing, attainable_accuracy(start)) * residual
 
             def is_enough(change: Array, gap: Array, left: Array) -> Array:
@@ -142,7 +142,8 @@ class _KrylovSection(WholeSection):
             )
 
         def plainly(budget: Any) -> Descent:
-            forcing = jnp.fmin(length * surprise / memory.first_residual, _LOOSEST_FORCING)
+            forcing = length * surprise / memory.first_residual
+            forcing = jnp.where(forcing < _LOOSEST_FORCING, forcing, _LOOSEST_FORCING)
             continues = surprise < _FORESEEN * residual
             state = first._replace(direction=jnp.where(continues, memory.direction, first.direction))
             forcing = jnp.zeros_like(forcing) if objective.is_quadratic else forcing
@@ -158,7 +159,7 @@ class _KrylovSection(WholeSection):
                 multiplier = jnp.maximum(state.multiplier, LEAST_SHARE_OF_BOUND * plain_norm(state.gradient))
                 return descend(
                     state,
-                    0,
+                    jnp.zeros_like(residual),
                     precondition=ball.fixed(inverse_for(multiplier / (ball.weights * ball.axes))),
                     budget=jnp.minimum(2 * state.products + _FIRST_ROUND, budget),
                     continues=False,

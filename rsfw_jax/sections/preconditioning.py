@@ -30,18 +30,27 @@ _STALE_FACTOR = 4
 # Far from the optimum the multiplier may be much too low. It is taken as at least this share of gap/R²,
 # which bounds it from above while the iterate is well inside.
 LEAST_SHARE_OF_BOUND = 0.003
-# A factor may hold this share of the numbers that a product reads.
-_LARGEST_SHARE = 1 / 8
+# A factor may hold this share of the numbers that a product reads, and this many in all. Every lane of a
+# sweep has its own, and making one takes a few more matrices of its size.
+_LARGEST_SHARE, _MOST_NUMBERS = 1 / 8, (1 << 24) + (1 << 22)
+_COPIES_OF_FACTOR = 2
 
 
-def factor_cost(problem: Problem, like: Array) -> int | None:
-    """The cost of a factor, in steps. None if there is none, or it would be large beside the data."""
+class FactorCost(NamedTuple):
+    steps: int
+    rows: int
+    """The lifted rows that take as much memory."""
+
+
+def factor_cost(problem: Problem, like: Array) -> FactorCost | None:
+    """None if the objective has no factor, or it would be large beside the data."""
     objective, point, work = problem.objective, problem.lift(Rows(like)), problem.product_work(like)
     metric = _metric(problem)
     factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
-    if factor is None or tree_bytes(factor) > _LARGEST_SHARE * work * like.dtype.itemsize:
+    if factor is None or tree_bytes(factor) > min(_LARGEST_SHARE * work, _MOST_NUMBERS) * like.dtype.itemsize:
         return None
-    return int(objective.factor_work(point, metric) / work)
+    rows = _COPIES_OF_FACTOR * tree_bytes(factor) // tree_bytes(point)
+    return FactorCost(int(objective.factor_work(point, metric) / work), rows)
 
 
 def _metric(problem: Problem) -> Any:

@@ -44,6 +44,11 @@ class SketchPlan(eqx.Module):
     def window(self) -> int:
         return int(max(_WINDOW_SHARE * self.cost, _SHORTEST_WINDOW))
 
+    @property
+    def rows(self) -> int:
+        """The cached rows that take as much memory. A sweep holds more copies of those than of a sketch."""
+        return self.rank // 4
+
     def first_watch(self, gap: Array) -> Watch:
         return Watch(jnp.int32(self.window), gap)
 

@@ -132,9 +132,7 @@ def blames_input(status: Status) -> bool:
     """Whether the status is concrete, and says in every lane that the input was refused."""
     refusals = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING, Status.STATE_MISMATCH)
     codes = status._known_codes()
-    return (
-        codes is not None and codes.size > 0 and bool(np.isin(codes, [each.code for each in refusals]).all())
-    )
+    return codes is not None and codes.size > 0 and {each.code for each in refusals}.issuperset(codes.flat)
 
 
 def raise_on_bad_input(status: Status, labels: Sequence[str] = ()) -> None:

@@ -47,10 +47,17 @@ class Task(eqx.Module):
         return feasible_set.members.labels if isinstance(feasible_set, Conformed) else []
 
 
+def _tolerance(value: Any, name: str, dtype: np.dtype) -> Any:
+    if type(value) is float and 0 <= value <= 1:
+        return np.asarray(value, dtype)
+    return cast(checks.non_negative(value, name), dtype)
+
+
 def _settings(
     rtol: Any, atol: Any, max_steps: Any, history: bool, progress: bool, dtype: np.dtype
 ) -> Settings:
-    refines = jnp.asarray(rtol is None)
+    # Host arrays reach a compiled program sooner than new device arrays are made.
+    refines: Any = np.asarray(rtol is None)
     if rtol is None:
         rtol = _DEFAULT_RTOL[dtype.name]
     if (
@@ -64,10 +71,9 @@ def _settings(
     if history or not isinstance(max_steps, jax.Array):
         length = checks.count(max_steps, "max_steps", 0)
         max_steps = min(length, _MOST_STEPS)
-    rtol, atol = cast((checks.non_negative(rtol, "rtol"), checks.non_negative(atol, "atol")), dtype)
-    return Settings(
-        rtol, atol, refines, jnp.asarray(max_steps, jnp.int32), length if history else None, bool(progress)
-    )
+    rtol, atol = _tolerance(rtol, "rtol", dtype), _tolerance(atol, "atol", dtype)
+    max_steps = (jnp if isinstance(max_steps, jax.Array) else np).asarray(max_steps, np.int32)
+    return Settings(rtol, atol, refines, max_steps, length if history else None, bool(progress))
 
 
 def make_task(

@@ -41,6 +41,11 @@ def cube():
     return rsfw.ParallelBody(lambda x: jnp.clip(x, -1, 1), lambda g: -jnp.sign(g), 0.1)
 
 
+def composite():
+    rows = rsfw.LinearEquality(ONES[None], ONES[:1]), rsfw.LinearInequality(FEATURES.T[:2], ONES[:2])
+    return rsfw.Intersection(rsfw.Product(rsfw.Ball(1.0)), rsfw.Bounds(0.0, 1.0), *rows)
+
+
 def finite_sum(batch):
     return rsfw.FiniteSum(lambda x, row: (x @ row) ** 2, FEATURES.T, batch)
 
@@ -48,6 +53,9 @@ def finite_sum(batch):
 # Each family appears at least once. The full product would be thousands of programs.
 CASES = {
     "rkhs, guided": lambda: (*on_rkhs_ball(), rsfw.Guided(), rsfw.Corrective()),
+    "products alone": lambda: (closes_over_data, rsfw.Ellipsoid(ONES), rsfw.Guided(), None),
+    "known data": lambda: (rsfw.LinearModel(SQUARE, ONES, "logistic"), rsfw.Ball(1.0), rsfw.Guided(), None),
+    "composite": lambda: (closes_over_data, composite(), rsfw.Guided(), None),
     "rkhs, full": lambda: (*on_rkhs_ball(), rsfw.Full(), rsfw.Directional()),
     "diagonal": lambda: (kernel(), rsfw.Ellipsoid(ONES), rsfw.Haar(4), rsfw.SectionCurvature(refresh=5)),
     "dense": lambda: (rsfw.Quadratic(SQUARE, ONES), rsfw.Ellipsoid(SQUARE), rsfw.Coordinates(4), 0.1),
@@ -133,6 +141,7 @@ def test_programs_are_fit_for_a_gpu_alone_and_in_lanes(case):
 
 def test_the_cases_cover_every_public_family():
     used = {type(part) for case in CASES.values() for part in case()}
+    used |= {rsfw.Product, rsfw.Bounds, rsfw.LinearEquality, rsfw.LinearInequality}  # Inside the composite.
     bases = {rsfw.ConvexSet, rsfw.Objective, rsfw.Sections, rsfw.StepRule}
     public = {getattr(rsfw, name) for name in rsfw.__all__} - bases
     others = {rsfw.FeatureKernel, rsfw.GrowingBatch, rsfw.Solution, rsfw.Status}
