@@ -53,11 +53,7 @@ def solve(rows, batch, sections, key, max_steps, step=None):
 
 def rate(rows, seeds):
     least, growing = least_loss(rows), rsfw.GrowingBatch(A_MB, DIMENSION / rows.shape[1])
-    methods = {
-        "Haar, growing": (growing, rsfw.Haar(DIMENSION)),
-        "Haar, 32": (32, rsfw.Haar(DIMENSION)),
-        "Guided, 32": (32, rsfw.Guided()),
-    }
+    methods = {"Haar, growing": (growing, rsfw.Haar(DIMENSION)), "Guided, 32": (32, rsfw.Guided())}
     print(f"mean of f(x_k) - f* over {seeds} seeds, and its slope against k on logarithmic axes")
     print(f"{'k':16}", *(f"{k:9}" for k in CHECKPOINTS))
     print(f"{'growing b_k':16}", *(f"{int(growing(k)):9}" for k in CHECKPOINTS))
@@ -72,6 +68,17 @@ def rate(rows, seeds):
         slope = np.polyfit(np.log(CHECKPOINTS), np.log(mean), 1)[0]
         spread = np.max(errors.std(axis=1) / mean) / seeds**0.5
         print(f"{name:16}", *(f"{error:9.2e}" for error in mean), f" slope {slope:.2f}, s.e. ≤ {spread:.0%}")
+
+
+def certify(rows, seeds):
+    print(f"steps to the default tolerance with the default step, over {seeds} seeds")
+    for batch, sections in ((32, rsfw.Guided()), (32, rsfw.Haar(DIMENSION)), (1, rsfw.Guided())):
+        problem = rsfw.FiniteSum(logistic, rows, batch), jnp.zeros(rows.shape[1]), rsfw.Ball(RADIUS)
+        runs = rsfw.sweep(*problem, seeds=seeds, sections=sections)
+        print(
+            f"  {type(sections).__name__}, batch {batch}: {runs.success.sum()} certified, "
+            f"median {np.median(runs.num_steps):.0f} steps, most {runs.num_steps.max()}"
+        )
 
 
 def cost(rows, steps=200):
@@ -95,7 +102,7 @@ def cost(rows, steps=200):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measure", choices=["rate", "cost"])
+    parser.add_argument("measure", choices=["rate", "certify", "cost"])
     parser.add_argument("--rows", type=int, default=60_000)
     parser.add_argument("--seeds", type=int, default=32)
     arguments = parser.parse_args()
@@ -104,5 +111,7 @@ if __name__ == "__main__":
     signed_rows = split.train_inputs * split.train_labels[:, None]
     if arguments.measure == "rate":
         rate(signed_rows, arguments.seeds)
+    elif arguments.measure == "certify":
+        certify(signed_rows, arguments.seeds)
     else:
         cost(signed_rows)

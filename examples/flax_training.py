@@ -36,8 +36,7 @@ def load_split():
 
 def frank_wolfe(radii, _learning_rate):
     """One set for each layer, which holds that layer's kernel and bias."""
-    transforms = {layer: rsfw.optimizer(rsfw.Ball(radius)) for layer, radius in radii.items()}
-    return optax.partition(transforms, {layer: layer for layer in radii})
+    return rsfw.optimizer(rsfw.Product({layer: rsfw.Ball(radius) for layer, radius in radii.items()}))
 
 
 def projected_adam(radii, learning_rate):

@@ -106,6 +106,16 @@ def _call_concrete(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
     )
 
 
+def _traced_on_automatic_axes(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
+    with jax.sharding.use_abstract_mesh(
+        mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
+    ):
+        args, kwargs = _map_once(
+            lambda leaf: jax.sharding.reshard(leaf, PartitionSpec()), _is_explicit, inputs
+        )
+        return function(*args, **kwargs)
+
+
 def _call_traced(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
     """The compiler's choice is not known yet, so a result's axis is split as an input's of its length was."""
     splits = {
@@ -120,13 +130,7 @@ def _call_traced(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
         last_uses = [None if axis in axes[index + 1 :] else axis for index, axis in enumerate(axes)]
         return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec(*last_uses)))
 
-    with jax.sharding.use_abstract_mesh(
-        mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
-    ):
-        args, kwargs = _map_once(
-            lambda leaf: jax.sharding.reshard(leaf, PartitionSpec()), _is_explicit, inputs
-        )
-        result = function(*args, **kwargs)
+    result = _traced_on_automatic_axes(function, inputs, mesh)
     return _map_once(explicit, lambda leaf: isinstance(leaf, jax.Array), result)
 
 
@@ -143,3 +147,44 @@ def accepts_explicit_sharding(function: Callable[Params, Result]) -> Callable[Pa
         return function(*args, **kwargs)
 
     return wrapped
+
+
+def call_keeping_placement(function: Callable[..., Any], like: tuple[Any, ...], *others: Any) -> Any:
+    """`function(*like, *others)`, whose result has the form of `like` and is placed as that is."""
+    mesh, arguments = _mesh_of(like), (*like, *others)
+    if mesh is None:
+        return accepts_explicit_sharding(function)(*arguments)
+    if not is_traced(arguments):
+
+        def put(new: Array, old: Any) -> Array:
+            is_spread = isinstance(getattr(old, "sharding", None), NamedSharding)
+            return jax.device_put(new, old.sharding) if is_spread else new
+
+        return jax.tree.map(put, accepts_explicit_sharding(function)(*arguments), like)
+    if not mesh.explicit_axes:
+        return function(*arguments)  # The compiler carries shardings through what is elementwise.
+    return jax.tree.map(
+        lambda new, old: jax.sharding.reshard(new, NamedSharding(mesh, jax.typeof(old).sharding.spec)),
+        _traced_on_automatic_axes(function, (arguments, {}), mesh),
+        like,
+    )
+
+
+def spread_zeros(size: int, dtype: Any, beside: Any) -> Array:
+    """A vector of zeros, cut along those axes that cut some array of `beside`, as far as they divide it."""
+    shardings = [
+        (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding for leaf in _arrays(beside)
+    ]
+    named = [each for each in shardings if isinstance(each, NamedSharding) and any(each.spec)]
+    if not named:
+        return jnp.zeros(size, dtype)
+    mesh, used, axes, rest = named[0].mesh, jax.tree.leaves([tuple(each.spec) for each in named]), [], size
+    for axis, length in mesh.shape.items():
+        if axis in used and rest % length == 0:
+            axes.append(axis)
+            rest //= length
+    sharding = NamedSharding(mesh, PartitionSpec(tuple(axes) or None))
+    if is_traced(beside):
+        place = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
+        return place(jnp.zeros(size, dtype), sharding)
+    return jnp.zeros(size, dtype, device=sharding)

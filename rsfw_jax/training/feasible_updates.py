@@ -17,10 +17,17 @@ from ..runtime.trees import select
 _FIRST_MARGIN = 1 / 8
 
 
-def _rounded(value: Array, dtype: Any) -> Array:
+def rounded(value: Array, dtype: Any) -> Array:
     """`value` as `dtype` would hold it. XLA is free to skip a cast to 16 bits and back, but not this."""
     limits = jnp.finfo(dtype)
     return jax.lax.reduce_precision(value, limits.nexp, limits.nmant)
+
+
+def next_margin(margin: Array, layout: Layout) -> Array:
+    """The next retreat, as a share of the way to the centre. It is a power of two, so it reaches 1."""
+    return jnp.maximum(
+        2 * margin, max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes) * _FIRST_MARGIN
+    )
 
 
 def _outward(geometry: Geometry, x: Array) -> Array:
@@ -42,20 +49,18 @@ def feasible_updates(geometry: Geometry, layout: Layout, params: Any, target: Ar
     old = jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)), params)
     dtypes = jax.tree.unflatten(layout.structure, layout.dtypes)
     outward = _outward(geometry, target)
-    least_margin = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes) * _FIRST_MARGIN
 
     def change(new: Array, old: Array, dtype: Any) -> Array:
         # A float64 leaf beside narrower ones reaches `target` through float32, which is no reason to move it.
-        return jnp.where(new == _rounded(old, layout.dtype), 0, _rounded(new - old, dtype))
+        return jnp.where(new == rounded(old, layout.dtype), 0, rounded(new - old, dtype))
 
     def attempt(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         margin = state[0]
         new = wide.unflatten(target - margin * outward)
         updates = jax.tree.map(change, new, old, dtypes)
-        landed = jax.tree.map(lambda update, old, dtype: _rounded(old + update, dtype), updates, old, dtypes)
+        landed = jax.tree.map(lambda update, old, dtype: rounded(old + update, dtype), updates, old, dtypes)
         inside = geometry.is_inside(geometry.lift(wide.flatten(landed, "params")), roundings=-1)
-        # Margins are powers of two, so the last one tried is exactly 1: the centre.
-        return jnp.maximum(2 * margin, least_margin), updates, inside
+        return next_margin(margin, layout), updates, inside
 
     start = (jnp.zeros((), target.dtype), old, jnp.bool(False))
     _, updates, inside = jax.lax.while_loop(lambda state: ~state[2] & (state[0] <= 1), attempt, start)

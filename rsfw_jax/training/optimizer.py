@@ -1,8 +1,8 @@
 """The iteration as an optax transform."""
 
-import inspect
+import functools
 import sys
-from collections.abc import Callable
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ..composite.product import Product
 from ..inputs import checks
-from ..inputs.containers import is_table
-from ..inputs.layout import Layout, flatten
-from ..objectives.estimator import GradientEstimator
-from ..objectives.function import FunctionObjective
+from ..inputs.layout import Layout
+from ..runtime.keys import GENERATOR, as_threefry
 from ..runtime.lifetimes import compiled
+from ..runtime.placement import accepts_explicit_sharding, call_keeping_placement, spread_zeros
 from ..runtime.precision import exact_arithmetic
-from ..runtime.trees import select
+from ..runtime.trees import all_finite
 from ..sections.base import SectionFamily, require_family
-from ..sections.guided import Guided
 from ..sets.base import ConvexSet, require_set
-from ..solver.assembly import DEFAULT_SECTIONS, Specification, as_rule
-from ..solver.iteration import Iterate, Method, MethodState, advance, first_iterate
+from ..solver.assembly import DEFAULT_SECTIONS, as_rule
+from ..solver.iteration import MethodState
 from ..solver.status import Status, first_status, raise_on_bad_input
-from ..steps.base import StepRule
-from .feasible_updates import feasible_updates
-from .rules import TrainingStep, WithoutValueFn, missing_argument
+from .factored import with_factor
+from .leaves import checked_layout, pieces, widened
+from .parts import Conditions, Outcome
+from .plan import Plan, Seen, members
 
 _STATE_FORMAT = 1
 # A state that version 0.1 pickled looks for its class under this name.
@@ -40,7 +40,8 @@ class OptimizerState(NamedTuple):
         format_version: The layout of this state, for those who store it.
         skipped: Updates that failed: the gradient, the objective or a setting was unusable, or the
             parameters' dtype was too coarse to land in the set.
-        memory: The step count, key, momentum and step rule's estimate.
+        memory: The step count, key, momentum and step rule's estimate. The momentum is one flat vector,
+            or for a `Product` a pytree like the parameters.
     """
 
     format_version: Array
@@ -48,106 +49,165 @@ class OptimizerState(NamedTuple):
     memory: MethodState
 
 
-def _unknown_value(x: Array) -> Array:
-    return jnp.zeros((), x.dtype)
+def _new_state(plan: Plan, key_data: Array, momentum: Any, memories: list[Any]) -> OptimizerState:
+    """`memories` holds those of each part's sections and rule.
+
+    Orbax restores a stored state only into its own structure and shapes, so those of one set are fixed.
+    """
+    sections, rule = zip(*memories, strict=True) if isinstance(plan.constraint, Product) else memories[0]
+    memory = MethodState(jnp.int32(0), key_data, momentum, sections, rule)
+    return OptimizerState(jnp.int32(_STATE_FORMAT), jnp.int32(0), memory)
 
 
-def _call(function: Callable[..., Any], keywords: dict[str, Any], params: Any) -> Any:
-    return function(params, **keywords)
+def _outline(plan: Plan, placeholder: Any) -> OptimizerState:
+    """The state's structure, with `placeholder` where it is like the parameters, for `tree_map_params`."""
+    leaf: Any = jnp.int32(0)
+    sections = () if type(plan.sections).init_memory is SectionFamily.init_memory else leaf
+    rule = () if plan.rule is None else plan.rule.init_memory(jnp.float32)
+    memories = [((), ()) if plan.is_leafwise(member) else (sections, rule) for member in plan.sets]
+    return _new_state(plan, leaf, placeholder if isinstance(plan.constraint, Product) else leaf, memories)
 
 
-def _bound_value_fn(
-    value_fn: Callable[..., Any], extras: dict[str, Any], layout: Layout
-) -> FunctionObjective:
-    """`value_fn` on flat vectors, given the extra arguments that its signature names, as optax does."""
-    names = list(inspect.signature(value_fn).parameters)[1:]
-    keywords = {name: extras[name] for name in names if name in extras}
-    return FunctionObjective.tracing(jax.tree_util.Partial(_call, value_fn, keywords), (), layout)
+def _momentum_dtype(leaf: Any) -> Any:
+    return jnp.promote_types(jax.dtypes.canonicalize_dtype(leaf.dtype), jnp.float32)
 
 
-def _checked_layout(params: Any) -> tuple[Array, Layout]:
-    x, layout = flatten(params, "params")
-    layout.require_real("optimizer", "keep real and imaginary parts as two parameters, or use minimize")
-    for leaf in jax.tree.leaves(params):
-        if is_table(leaf):
-            raise TypeError(
-                f"params holds a {type(leaf).__name__}, which optax cannot update; use .to_numpy()"
+def _key_of_part(plan: Plan, key_data: Array, index: int) -> Array:
+    if not isinstance(plan.constraint, Product) or plan.is_leafwise(plan.sets[index]):
+        return key_data
+    return jax.random.key_data(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=GENERATOR), index))
+
+
+def _init(plan: Plan, key: Array, params: Any) -> OptimizerState:
+    layout, leaves, key_data = checked_layout(params), jax.tree.leaves(params), jax.random.key_data(key)
+    memories: list[Any] = [((), ())] * len(plan.sets)
+    for index, (span, own) in enumerate(plan.spans(params)):
+        if own is not None:
+            part: Any = plan.part(plan.sets[index], own, None)
+            *memories[index], fault = accepts_explicit_sharding(type(part).start)(
+                part, leaves[span], _key_of_part(plan, key_data, index)
             )
-        if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
-            raise TypeError(
-                f"params must hold floating-point arrays, not {getattr(leaf, 'dtype', type(leaf).__name__)}; "
-                "leave other leaves out with optax.masked or a filter"
-            )
-    return x, layout
+            raise_on_bad_input(first_status((fault != 0, Status.INVALID_SET, fault)))
+    if isinstance(plan.constraint, Product):
+        momentum = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, _momentum_dtype(leaf)), params)
+    else:
+        momentum = spread_zeros(layout.size, layout.dtype, params)
+    return _new_state(plan, key_data, momentum, memories)
 
 
-def _require_state_for(state: Any, layout: Layout) -> None:
+def _require_state_for(plan: Plan, state: Any, layout: Layout) -> None:
     if not isinstance(state, OptimizerState):
         raise TypeError(f"state must come from this optimizer's init, but is a {type(state).__name__}")
     version = checks.concrete(state.format_version)
     if version is not None and version != _STATE_FORMAT:
         raise ValueError(f"state has format {version}, but this version of rsfw_jax reads {_STATE_FORMAT}")
-    momentum = state.memory.momentum
-    assert momentum is not None
-    if (momentum.shape, momentum.dtype) != (layout.flat.shape, layout.dtype):
+    found = checked_layout(state.memory.momentum)
+    shapes = layout.shapes if isinstance(plan.constraint, Product) else (layout.flat.shape,)
+    if (found.size, found.dtype) != (layout.size, layout.dtype):
         raise ValueError(
-            f"state is for {momentum.size} parameters in {momentum.dtype}, "
+            f"state is for {found.size} parameters in {found.dtype}, "
             f"but there are {layout.size} in {layout.dtype}"
+        )
+    if found.shapes != shapes or (
+        isinstance(plan.constraint, Product) and len(state.memory.rule) != len(plan.sets)
+    ):
+        raise ValueError("state is for other shapes or another set; a Product's comes from its own init")
+
+
+@compiled
+@exact_arithmetic
+def _conditions(gradients: list[Array], format_version: Array) -> Conditions:
+    # A sum is finite only if its terms are, and takes less time than testing each.
+    return Conditions(
+        all_finite([jnp.sum(widened(each)) for each in gradients]), format_version == _STATE_FORMAT
+    )
+
+
+@compiled
+@exact_arithmetic
+def _tally(skipped: Array, counts: list[Array], successes: list[Array]) -> tuple[Array, Array]:
+    return skipped + ~functools.reduce(jnp.logical_and, successes), functools.reduce(jnp.minimum, counts)
+
+
+def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Array], extras: Any) -> Any:
+    """The parts step in turn, so that a rule's `value_fn` sees where the earlier ones have gone."""
+    (leaves, structure), memory = jax.tree.flatten(params), state.memory
+    momentum, is_product = jax.tree.leaves(memory.momentum), isinstance(plan.constraint, Product)
+    conditions = _conditions(gradients, state.format_version)
+    outcomes: dict[int, Outcome] = {}
+    updates: list[Array] = []
+    for index, (span, layout) in enumerate(plan.spans(params)):
+        if layout is None:
+            continue
+        own: Any = memory
+        if is_product:
+            key_data = _key_of_part(plan, memory.key_data, index)
+            own = own._replace(
+                key_data=key_data, momentum=momentum[span], sections=own.sections[index], rule=own.rule[index]
+            )
+        before = functools.partial(optax.apply_updates, leaves[: span.start], list(updates))
+        part = plan.part(plan.sets[index], layout, Seen(extras, structure, before, leaves[span.stop :]))
+        outcomes[index] = part.update(leaves[span], gradients[span], own, conditions)
+        updates += outcomes[index].updates
+    _, memories, successes = zip(*outcomes.values(), strict=True)
+    skipped, num_steps = _tally(state.skipped, [each.num_steps for each in memories], list(successes))
+    if is_product:
+        kept = [
+            outcomes[index].memory[-2:] if index in outcomes else ((), ()) for index in range(len(plan.sets))
+        ]
+        momentum = jax.tree.unflatten(
+            jax.tree.structure(memory.momentum), [leaf for each in memories for leaf in each.momentum]
+        )
+        memory = MethodState(num_steps, memory.key_data, momentum, *zip(*kept, strict=True))
+    else:
+        (memory,) = memories
+    return jax.tree.unflatten(structure, updates), OptimizerState(state.format_version, skipped, memory)
+
+
+def _gradient_leaves(gradient: Any, layout: Layout) -> list[Array]:
+    leaves = jax.tree.leaves(gradient)
+    if [getattr(leaf, "shape", None) for leaf in leaves if isinstance(leaf, jax.Array)] == list(
+        layout.shapes
+    ):
+        return leaves
+    return pieces(layout.flatten(gradient, "the gradient"), layout)
+
+
+def _warn_of_a_coarse_radius(member: ConvexSet | None) -> None:
+    dtype = getattr(getattr(member, "radius", None), "dtype", None)
+    if dtype in (jnp.bfloat16, jnp.float16):
+        warnings.warn(
+            f"The radius is in {dtype}, which may have rounded it up. If it comes from "
+            "optax.inject_hyperparams, give that hyperparam_dtype=jnp.float32.",
+            stacklevel=3,
         )
 
 
-def _begin(specification: Specification, x: Array, gradient: Array, key: Array) -> tuple[Method, Iterate]:
-    """The method that sees the `gradient` which optax hands over, and its first iterate at `x`."""
-    rule = specification.rule
-    is_averaged = isinstance(specification.sections, Guided) and not (rule and rule.evaluates_objective)
-    method = specification.build(x, GradientEstimator(lambda *_: gradient, is_averaged))
-    point = method.problem.geometry.lift(method.problem.geometry.oracle.pull_inside(x))
-    return method, first_iterate(method, point, method.problem.objective.evaluate(point), key)
-
-
-@compiled
-@exact_arithmetic
-def _init(specification: Specification, x: Array, key: Array) -> tuple[OptimizerState, Status]:
-    method, iterate = _begin(specification, x, x, key)
-    state, fault = (
-        OptimizerState(jnp.int32(_STATE_FORMAT), jnp.int32(0), iterate.memory),
-        method.problem.geometry.fault,
-    )
-    return state, first_status((fault != 0, Status.INVALID_SET, fault))
-
-
-@compiled
-@exact_arithmetic
-def _update(
-    specification: Specification, layout: Layout, params: Any, gradient: Array, state: OptimizerState
-) -> tuple[Any, OptimizerState]:
-    method, iterate = _begin(specification, layout.flatten(params, "params"), gradient, jax.random.key(0))
-    geometry = method.problem.geometry
-    iterate, _, finite = advance(method, iterate._replace(memory=state.memory))
-    usable = (geometry.fault == 0) & (method.rule.find_fault() == 0) & (state.format_version == _STATE_FORMAT)
-    updates, inside = feasible_updates(geometry, layout, params, iterate.point.vector)
-    updates = jax.tree.map(lambda update: jnp.where(usable, update, 0), updates)
-    memory = select(finite & usable, iterate.memory, state.memory)
-    return updates, OptimizerState(state.format_version, state.skipped + ~(finite & usable & inside), memory)
-
-
 def optimizer(
-    constraint: ConvexSet, *, sections: SectionFamily = DEFAULT_SECTIONS, step: Any = None, key: Any = 0
+    constraint: ConvexSet,
+    *,
+    sections: SectionFamily = DEFAULT_SECTIONS,
+    step: Any = None,
+    key: Any = 0,
+    learning_rate: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """RSFW as an optax transform. It goes last in a chain, with no learning rate or change of sign.
+    """RSFW as an optax transform. It goes last in a chain, with no change of sign before it.
 
     After `optax.apply_updates` the parameters are in the set, rounding included. Parameters that
     start outside it are pulled inside by the first update. A gradient that is not finite makes no
     step and is counted in the state's `skipped`.
 
     Args:
-        constraint: The set, which sees all the parameters as one flat vector.
-        sections: `Guided()` spans the gradient, the normal, the momentum and its random rows.
-            `Haar(d)` gives the paper's method.
-        step: A constant in [0, 1], an optax schedule or a step rule. For guided sections None is
-            4/(k + 40), shortened where the set is large beside the parameters; for the others it is
-            `OpenLoop()`. Rules that search or use curvature need `value_fn` in `update`.
+        constraint: A set, which sees all the parameters as one flat vector, or a `Product`, which gives
+            each part a set or leaves it free.
+        sections: `Guided()` follows the momentum and the normal. `Haar(d)` gives the paper's method.
+        step: The share of the way to the section's vertex: a constant in [0, 1], an optax schedule or a
+            step rule. Rules that search or use curvature need `value_fn` in `update`. With guided sections
+            None is an adaptively scaled step in a ball or a diagonal ellipsoid, and in other sets
+            4/(k + 40), shortened where the set is large. With other sections it is `OpenLoop()`.
         key: An integer seed or a JAX key.
+        learning_rate: A constant or a schedule for the scaled step, which free parts always take. It is
+            relative to the size of a usual initialisation. None is 0.05/(1 + k/300), after a short warm-up.
 
     Example:
         >>> import jax.numpy as jnp, optax
@@ -157,40 +217,34 @@ def optimizer(
         >>> bool(jnp.linalg.norm(optax.apply_updates(params, updates)) <= 1)
         True
     """
-    require_set(constraint)
-    guided = isinstance(require_family(sections), Guided)
-    rule = as_rule(step) if step is not None else TrainingStep() if guided else None
-
-    def specify(layout: Layout, extras: dict[str, Any]) -> Specification:
-        chosen, objective, value = rule, FunctionObjective(_unknown_value), extras.get("value")
-        if rule is not None and rule.evaluates_objective:
-            if extras.get("value_fn") is not None:
-                objective = _bound_value_fn(checks.function(extras["value_fn"], "value_fn"), extras, layout)
-            elif isinstance(rule, StepRule):
-                chosen = WithoutValueFn(rule, None if value is None else checks.real_array(value, "value", 0))
-            else:
-                raise missing_argument(rule, "value_fn")
-        return Specification.of(objective, constraint, sections, chosen, layout)
+    sets = [member and with_factor(member) for member, _ in members(require_set(constraint))]
+    for member in sets:
+        _warn_of_a_coarse_radius(member)
+    if learning_rate is not None and not callable(learning_rate):
+        learning_rate = checks.non_negative(learning_rate, "learning_rate")
+    rule = None if step is None else as_rule(step)
+    plan = Plan(constraint, sets, require_family(sections), rule, learning_rate)
+    if learning_rate is not None and not any(map(plan.is_scaled, sets)):
+        raise ValueError(
+            "learning_rate is for free parts, and for balls and diagonal ellipsoids with the default "
+            "sections and step. Nothing here would use it: give step instead."
+        )
 
     def init(params: Any) -> Any:
+        if type(params).__name__ == "_ParamsPlaceholder":
+            return _outline(plan, params)
         if not jax.tree.leaves(params):
             return optax.EmptyState()
-        x, layout = _checked_layout(params)
-        specification = Specification.of(
-            FunctionObjective(_unknown_value), constraint, sections, rule, layout
-        )
-        state, status = _init(specification, x, checks.random_key(key))
-        raise_on_bad_input(status)
-        return state
+        return _init(plan, as_threefry(checks.random_key(key)), params)
 
     def update(updates: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("rsfw.optimizer needs the parameters: call update(gradients, state, params)")
         if not jax.tree.leaves(params):
             return updates, state
-        _, layout = _checked_layout(params)
-        _require_state_for(state, layout)
-        gradient = layout.flatten(updates, "the gradient")
-        return _update(specify(layout, extras), layout, params, gradient, state)
+        layout = checked_layout(params)
+        _require_state_for(plan, state, layout)
+        gradients = _gradient_leaves(updates, layout)
+        return call_keeping_placement(functools.partial(_update, plan), (params, state), gradients, extras)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -44,7 +44,7 @@ def test_last_in_a_chain(before, seen):
     np.testing.assert_allclose(params, after_first_step(seen), atol=1e-8)
 
 
-def test_masked_leaves_the_other_parameters_alone():
+def test_a_bare_mask_passes_the_other_gradients_on_as_the_manual_warns():
     params, gradient = {"a": START, "b": START}, {"a": GRADIENT, "b": GRADIENT}
     found, _ = stepped(optax.masked(halfway(), {"a": True, "b": False}), params, gradient)
     np.testing.assert_allclose(found["a"], after_first_step(GRADIENT))
@@ -57,6 +57,40 @@ def test_partition_gives_each_layer_its_set():
     found, _ = stepped(transform, {"a": START, "b": START}, {"a": GRADIENT, "b": -GRADIENT})
     np.testing.assert_allclose(found["a"], after_first_step(GRADIENT, 0.5))
     np.testing.assert_allclose(found["b"], after_first_step(-GRADIENT, 3.0))
+
+
+def test_a_value_fn_that_needs_other_groups_is_pointed_to_product():
+    inner = rsfw.optimizer(rsfw.Ball(1.0), sections=rsfw.Full(), step=rsfw.Directional())
+    transform = optax.partition({"a": inner, "b": optax.sgd(0.1)}, {"a": "a", "b": "b"})
+    params = {"a": START, "b": START}
+    with pytest.raises(ValueError, match=r"with one rsfw\.Product instead"):
+        stepped(transform, params, params, value_fn=lambda params: params["a"] @ params["b"])
+
+
+@pytest.mark.parametrize("chained", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"sections": rsfw.Full(), "step": rsfw.Backtracking()}], ids=["plain", "memory"]
+)
+@pytest.mark.parametrize("is_product", [False, True])
+def test_tree_map_params_finds_what_is_shaped_like_the_parameters(is_product, options, chained):
+    sets = rsfw.Product({"a": rsfw.Ball(1.0), "b": None}) if is_product else rsfw.Ball(1.0)
+    transform, params = rsfw.optimizer(sets, **options), {"a": START, "b": START}
+    if chained:
+        transform = optax.masked(optax.chain(optax.clip(1.0), transform), True)
+    state = jax.eval_shape(transform.init, params)
+    names = optax.tree_map_params(
+        transform, lambda _, name: name, state, {"a": "a", "b": "b"}, transform_non_params=lambda _: "other"
+    )
+    assert jax.tree.structure(names) == jax.tree.structure(state)
+    assert [name for name in jax.tree.leaves(names) if name != "other"] == ["a", "b"] * is_product
+
+
+def test_a_radius_that_inject_hyperparams_rounds_is_warned_of(recwarn):
+    params = START.astype(jnp.bfloat16)
+    jax.eval_shape(optax.inject_hyperparams(halfway, hyperparam_dtype=jnp.float32)(radius=0.3).init, params)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="hyperparam_dtype"):
+        jax.eval_shape(optax.inject_hyperparams(halfway)(radius=0.3).init, params)
 
 
 def test_inject_hyperparams_schedules_the_step_and_changes_the_radius():
@@ -162,6 +196,29 @@ def through_equinox(state, blank, folder):
 def through_flax(state, blank, folder):
     (folder / "state.msgpack").write_bytes(serialization.to_bytes(state))
     return serialization.from_bytes(blank, (folder / "state.msgpack").read_bytes())
+
+
+def through_orbax(state, blank, folder):
+    checkpointer = pytest.importorskip("orbax.checkpoint").StandardCheckpointer()
+    checkpointer.save(folder / "state", state)
+    checkpointer.wait_until_finished()
+    return checkpointer.restore(folder / "state", blank)
+
+
+@pytest.mark.parametrize("round_trip", [through_flax, through_orbax])
+def test_a_state_of_version_0_1_restores_into_the_default_and_trains_on(round_trip, tmp_path):
+    """Version 0.1 had one flat momentum, of the same meaning, for any pytree and any sections."""
+    stored = pickle.loads((SAMPLES / "optimizer_format_1.pickle").read_bytes())
+    transform, params = rsfw.optimizer(rsfw.Ball(1.0)), {"a": START[:2], "b": START[2:]}
+    state = round_trip(stored, transform.init(params), tmp_path)
+    jax.tree.map(np.testing.assert_array_equal, state, stored)
+    step = jax.jit(
+        lambda params, state: stepped(transform, params, {"a": GRADIENT[:2], "b": GRADIENT[2:]}, state)
+    )
+    for _ in range(300):
+        params, state = step(params, state)
+    np.testing.assert_allclose(np.r_[params["a"], params["b"]], [-0.6, 0, 0.8], atol=1e-3)
+    assert (state.memory.num_steps, state.skipped) == (303, 0)
 
 
 def test_a_state_in_format_1_still_continues():

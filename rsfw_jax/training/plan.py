@@ -1,0 +1,142 @@
+"""From the transform's arguments to its parts: one for each set, and one for each free part."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ..composite.product import Product
+from ..inputs import checks
+from ..inputs.closures import scalar_like, trace
+from ..inputs.layout import Layout
+from ..objectives.function import FunctionObjective
+from ..runtime.trees import cast
+from ..sections.base import SectionFamily
+from ..sections.guided import Guided
+from ..sets.base import ConvexSet
+from ..sets.ellipsoid import Ellipsoid
+from ..solver.assembly import Specification
+from ..steps.base import Rule, StepRule
+from ..steps.formulas import Scheduled
+from .leaves import checked_layout
+from .parts import LeafwisePart, SectionPart
+from .rules import TrainingStep, WithoutValueFn, missing_argument
+
+_STEP_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
+
+
+def members(constraint: ConvexSet | None, variable: Any = None) -> Iterator[tuple[ConvexSet | None, Any]]:
+    """The sets within nested products, in the order of the leaves, each with its part of `variable`."""
+    if not isinstance(constraint, Product):
+        yield constraint, variable
+        return
+    for member, part in constraint.parts(constraint.sets if variable is None else variable):
+        yield from members(member, None if variable is None else part)
+
+
+class Plan(NamedTuple):
+    """The transform's arguments. `sets` holds the `members` of `constraint`, ready for use."""
+
+    constraint: ConvexSet
+    sets: list[ConvexSet | None]
+    sections: SectionFamily
+    rule: Rule | None
+    learning_rate: Any
+
+    def is_leafwise(self, member: ConvexSet | None) -> bool:
+        is_round = isinstance(member, Ellipsoid) and member.metric.is_cheap
+        is_plain = isinstance(self.sections, Guided) and self.sections.preconditioner is None
+        return member is None or (is_round and is_plain and isinstance(self.rule, Scheduled | None))
+
+    def is_scaled(self, member: ConvexSet | None) -> bool:
+        return member is None or (self.is_leafwise(member) and self.rule is None)
+
+    def spans(self, params: Any) -> list[tuple[slice, Layout | None]]:
+        """For each set, where its leaves are among all, and their layout, or None if it has none."""
+        found, start = [], 0
+        for _, part in members(self.constraint, params):
+            count = len(jax.tree.leaves(part))
+            found.append((slice(start, start + count), checked_layout(part) if count else None))
+            start += count
+        return found
+
+    def part(
+        self, member: ConvexSet | None, layout: Layout, seen: "Seen | None"
+    ) -> LeafwisePart | SectionPart:
+        """The part that takes `member`'s step. Without `seen` it can only start."""
+        is_concrete = not any(
+            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(getattr(member, "metric", None))
+        )
+        if self.is_scaled(member):
+            conformed: Any = member and member.conformed_to(layout)
+            return LeafwisePart(layout, conformed, None, self._learning_rate_for(layout), is_concrete)
+        rule = TrainingStep() if self.rule is None and isinstance(self.sections, Guided) else self.rule
+        objective = FunctionObjective(_unknown_value)
+        if seen is not None and rule is not None and rule.evaluates_objective:
+            if seen.extras.get("value_fn") is not None:
+                objective = seen.objective(layout)
+            elif isinstance(rule, StepRule):
+                value = seen.extras.get("value")
+                rule = WithoutValueFn(rule, None if value is None else checks.real_array(value, "value", 0))
+            else:
+                raise missing_argument(rule, "value_fn")
+        specification: Any = Specification.of(objective, member, self.sections, rule, layout)
+        if self.is_leafwise(member):
+            return LeafwisePart(layout, specification.feasible_set, specification.rule, None, is_concrete)
+        return SectionPart(layout, specification)
+
+    def _learning_rate_for(self, layout: Layout) -> Any:
+        if callable(self.learning_rate):
+            return trace(self.learning_rate, "learning_rate", (_STEP_INDEX,), scalar_like(layout.flat))
+        return cast(self.learning_rate, layout.dtype)
+
+
+class Seen(NamedTuple):
+    """What a part's rule may see: the extra arguments of `update`, and the leaves around its own."""
+
+    extras: dict[str, Any]
+    structure: Any
+    before: Callable[[], list[Array]]
+    """The leaves of the parts that have taken their steps, as they will be."""
+    after: list[Array]
+
+    def objective(self, layout: Layout) -> FunctionObjective:
+        """`value_fn` of one part, given the extra arguments that its signature names, as optax does."""
+        value_fn = checks.function(self.extras["value_fn"], "value_fn")
+        names = list(inspect.signature(value_fn).parameters)[1:]
+        keywords = {name: self.extras[name] for name in names if name in self.extras}
+        others = jax.tree.unflatten(
+            self.structure, [*self.before(), *[_OWN] * len(layout.shapes), *self.after]
+        )
+        try:
+            return FunctionObjective.tracing(
+                jax.tree_util.Partial(_call, value_fn, keywords, others), (), layout
+            )
+        except Exception as error:
+            if not any(map(_is_masked, jax.tree.leaves(others, is_leaf=_is_masked))):
+                raise
+            raise ValueError(
+                "value_fn failed on the parameters that optax.partition or optax.masked passes on, which "
+                "lack the other groups' leaves. Give the groups their sets with one rsfw.Product instead."
+            ) from error
+
+
+_OWN = "a leaf of the part that is taking its step"
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _unknown_value(x: Array) -> Array:
+    return jnp.zeros((), x.dtype)
+
+
+def _call(function: Callable[..., Any], keywords: dict[str, Any], others: Any, part: Any) -> Any:
+    fill = functools.partial(next, iter(jax.tree.leaves(part)))
+    return function(jax.tree.map(lambda leaf: fill() if isinstance(leaf, str) else leaf, others), **keywords)

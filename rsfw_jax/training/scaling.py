@@ -1,0 +1,98 @@
+"""The default step's diagonal scaling of one leaf, which needs no memory beyond the momentum.
+
+It has the rank-one form of Adafactor's, but is read off the direction itself. Sizes are mean absolute
+values, which neither overflow nor underflow where squares would. docs/optax.md says how the constants
+were chosen.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.vectors import divide
+from ..runtime.placement import num_devices
+
+# The learning rate rises to nearly its peak over the warm-up, and has halved by the step named last.
+_PEAK_RATE, _WARM_UP, _HALF_LIFE = 0.05, 30, 300
+# The share of the newest gradient beside the momentum, as in quasi-hyperbolic momentum.
+_NEWEST = 0.25
+# A row or column counts as larger by this share of the mean, so that a quiet one is not all noise.
+_QUIET = 0.1
+# An entry's own size has this share in its scale, which bounds its step.
+_OWN = 0.2
+# See `Direction.stride`.
+_LEAST_STRIDE, _SMALL_STRIDE, _AGREEMENT_POWER = 0.03, 2.5, 4
+# Each entry of a bias or a gain moves a whole unit, where a weight moves one of its inputs.
+_VECTOR_STRIDE = 1.5
+# So many entries give a leaf's mean well enough.
+_SAMPLE = 1 << 14
+
+
+def default_learning_rate(step_index: Array, dtype: Any) -> Array:
+    count = step_index.astype(dtype)
+    return _PEAK_RATE * jnp.minimum((count + 1) / _WARM_UP, 1) / (1 + count / _HALF_LIFE)
+
+
+def total(array: Array) -> Array:
+    """The sum, an axis at a time.
+
+    Without the barriers XLA merges the axes, and a CPU adds thousands of terms in a row. That was seen to err
+    by 160 roundings, which is more than the margin that keeps the parameters inside.
+    """
+    while array.ndim > 1:
+        array = jax.lax.optimization_barrier(jnp.sum(array, axis=-1))
+    return jnp.sum(array)
+
+
+def mean_size(array: Array) -> Array:
+    return total(jnp.abs(array)) / max(array.size, 1)
+
+
+def sampled(leaf: Array) -> Array:
+    """Evenly spaced rows of a large leaf."""
+    if leaf.size <= _SAMPLE or num_devices(leaf) > 1:  # Slicing a sharded axis would move data.
+        return leaf
+    return leaf[:: min(leaf.size // _SAMPLE, len(leaf))]
+
+
+class Direction(NamedTuple):
+    """A leaf's momentum with more of the newest gradient, and the sizes by which it is scaled."""
+
+    entries: Array
+    sample: Array
+    """The entries, `sampled`."""
+    mean: Array
+    """Their mean size."""
+    scale: Array
+    """Each entry's scale beside `mean`: its row's size times its column's, and a share of its own."""
+    noise: Array
+    """The mean size of the gradient less the momentum."""
+
+    @classmethod
+    def of(cls, momentum: Array, gradient: Array) -> "Direction":
+        entries, few = (1 - _NEWEST) * momentum + _NEWEST * gradient, (sampled(momentum), sampled(gradient))
+        # Written in another way than `entries`, so that XLA computes it afresh and does not store both.
+        sizes = jnp.abs(momentum + _NEWEST * (gradient - momentum))
+        mean = total(sizes) / max(sizes.size, 1)
+        inverse, shared = divide(1.0, mean), jnp.ones_like(mean)
+        if sizes.ndim > 1:
+            rows, columns = jnp.mean(sizes, -1, keepdims=True), jnp.mean(sizes, tuple(range(sizes.ndim - 1)))
+            shared = (rows * inverse + _QUIET) / (1 + _QUIET) ** 2 * (columns * inverse + _QUIET)
+        scale = (1 - _OWN) * shared + _OWN * inverse * jnp.abs(entries)
+        return cls(entries, few[0] + _NEWEST * (few[1] - few[0]), mean, scale, mean_size(few[1] - few[0]))
+
+    def stride(self, mean_square: Array) -> Array:
+        """How far an entry moves at a learning rate of 1, in a leaf whose entries have this mean square.
+
+        The unit is the size of a usual initialisation, 1/√(longest side). A small leaf takes steps in
+        proportion to its size, with a floor that lets it leave zero. A large one does so only while its
+        gradients agree, as they do far from the optimum: otherwise noise would grow it without end.
+        """
+        shape, count = self.entries.shape or (1,), max(self.entries.size, 1)
+        usual = max(shape[-1], count // max(shape[-1], 1)) ** -0.5
+        size = jnp.sqrt(mean_square) / usual
+        agreement = divide(self.mean, self.mean + self.noise) ** _AGREEMENT_POWER
+        units = _LEAST_STRIDE + jnp.minimum(_SMALL_STRIDE * size, 1) + agreement * size
+        return (_VECTOR_STRIDE if len(shape) == 1 else 1) * usual * units
