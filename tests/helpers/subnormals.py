@@ -24,5 +24,6 @@ def with_subnormals(function, *inputs):
         return function(*inputs), small * small
 
     result, square = jax.jit(program)(*inputs, np.float32(1e-20))
-    assert np.asarray(square).view(np.uint32) != 0
+    if np.asarray(square).view(np.uint32) == 0:
+        pytest.skip("this jaxlib flushes again after a callback; that of JAX 0.10 does not")
     return result
