@@ -53,7 +53,7 @@ def solve(rows, batch, sections, key, max_steps, step=None):
 
 def rate(rows, seeds):
     least, growing = least_loss(rows), rsfw.GrowingBatch(A_MB, DIMENSION / rows.shape[1])
-    methods = {"Haar, growing": (growing, rsfw.Haar(DIMENSION)), "Guided, 32": (32, rsfw.Guided())}
+    methods = {"Haar, growing": (growing, rsfw.Haar(DIMENSION))}
     print(f"mean of f(x_k) - f* over {seeds} seeds, and its slope against k on logarithmic axes")
     print(f"{'k':16}", *(f"{k:9}" for k in CHECKPOINTS))
     print(f"{'growing b_k':16}", *(f"{int(growing(k)):9}" for k in CHECKPOINTS))
@@ -72,7 +72,7 @@ def rate(rows, seeds):
 
 def certify(rows, seeds):
     print(f"steps to the default tolerance with the default step, over {seeds} seeds")
-    for batch, sections in ((32, rsfw.Guided()), (32, rsfw.Haar(DIMENSION)), (1, rsfw.Guided())):
+    for batch, sections in ((32, rsfw.Guided()), (32, rsfw.Haar(DIMENSION))):
         problem = rsfw.FiniteSum(logistic, rows, batch), jnp.zeros(rows.shape[1]), rsfw.Ball(RADIUS)
         runs = rsfw.sweep(*problem, seeds=seeds, sections=sections)
         print(
