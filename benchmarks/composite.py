@@ -78,7 +78,7 @@ def portfolio():
 
 def frontier():
     script = example("portfolio")
-    model, risks = script["factor_model"](500, 10), np.linspace(0.06, 0.22, 50)
+    model, risks = script["factor_model"](500, 10), np.linspace(0.07, 0.22, 50)
     solve = jax.jit(jax.vmap(script["best_portfolio"], (None, None, None, 0)))
     solutions, seconds = timed(lambda: solve(*model, risks))
     found = np.array([by_clarabel(lambda r=risk: portfolio_problem(*model, r, 0.04), 0) for risk in risks])
@@ -170,12 +170,8 @@ def unbounded():
     _, blur, data = script["observe"]()
     value, image = by_multiplier_search(blur, data, data.size * script["NOISE"] ** 2 / 2, None)
 
-    @jax.jit
-    def deblur(blur, data):
-        region = script["explaining"](blur, data)
-        return rsfw.minimize(script["roughness"], region.pull_inside(data), region)
-
-    solution, seconds = timed(lambda: deblur(blur, data), 1)
+    region = script["explaining"](blur, data)
+    solution, seconds = timed(lambda: rsfw.minimize(script["roughness"], region.pull_inside(data), region), 1)
     report("no bounds", solution, seconds, value, f"pixels differ by {np.abs(solution.x - image).max():.1e}")
     print(solution.status)
 

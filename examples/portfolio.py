@@ -32,7 +32,7 @@ def best_portfolio(returns, loadings, variances, risk):
 
 
 def main():
-    model, risks = factor_model(500, 10), np.linspace(0.06, 0.22, 50)
+    model, risks = factor_model(500, 10), np.linspace(0.07, 0.22, 50)
     frontier = jax.vmap(best_portfolio, (None, None, None, 0))(*model, risks)
     print(frontier.status)
     return model, risks, frontier

@@ -128,7 +128,8 @@ class Body(NamedTuple):
         is_boxed, is_large = self.members.is_boxed, self.members.size > LARGEST_DENSE
         return [
             smooth.build_geometry
-            if not is_boxed[member.span].all() or (is_large and curved.constraint.is_quadratic)
+            if not (is_boxed[member.span].all() or member.is_flat)
+            or (is_large and curved.constraint.is_quadratic)
             else None
             for (member, smooth), curved in zip(
                 self.members.of_kind(SmoothSet), self.system.curved, strict=True

@@ -2,9 +2,19 @@
 
 from typing import Any
 
+from ..runtime.trees import replaced
 from ..sets.base import ConvexSet, intersection_of
 from .base import CompositeSet, members_of
 from .members import Place
+
+
+class Alone(CompositeSet):
+    """One flat set, to be solved along a central path. Its multiplier stays a number."""
+
+    member: ConvexSet
+
+    def members_at(self, place: Place) -> Any:
+        return replaced(members_of(self.member, place), is_flat=True)
 
 
 class Intersection(CompositeSet):
@@ -32,6 +42,6 @@ class Intersection(CompositeSet):
 
 
 @intersection_of.register
-def _joined(first: ConvexSet, second: ConvexSet) -> ConvexSet:
-    sides = (each.sets if isinstance(each, Intersection) else (each,) for each in (first, second))
+def _joined(first: ConvexSet, *others: ConvexSet) -> ConvexSet:
+    sides = (each.sets if isinstance(each, Intersection) else (each,) for each in (first, *others))
     return Intersection(*(each for side in sides for each in side))

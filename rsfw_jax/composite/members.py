@@ -44,6 +44,8 @@ class Member(eqx.Module):
     start: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     label: str = eqx.field(static=True)
+    is_flat: bool = eqx.field(static=True, default=False)
+    """Whether it is known that the set's own oracle would search in vain."""
 
     @property
     def span(self) -> slice:

@@ -20,6 +20,7 @@ from ..geometry.oracle import Gradient, Request
 from ..linalg.probes import generic_rows
 from ..linalg.vectors import eps
 from ..runtime.lanes import when
+from ..sublevel.flatness import is_mostly_flat
 from .enclosure import Box
 from .line_search import Point
 from .system import System
@@ -106,6 +107,10 @@ class Duality(NamedTuple):
             total = bounds[0] + (bounds[1] + bounds[2]) / 2 + jnp.sum(member.part(at_lower + at_upper))
             return jnp.where(geometry.fault == 0, jnp.maximum(total - paid, 0), jnp.inf)
 
-        found = when(~(present <= _SHARE_OF_TOLERANCE * tolerance), by_oracle, present)
+        is_wanted = ~(present <= _SHARE_OF_TOLERANCE * tolerance)
+        constraint = member.constraint
+        if not constraint.is_quadratic and constraint.strong_convexity() is None:
+            is_wanted = when(is_wanted, lambda _: ~is_mostly_flat(constraint, x), is_wanted)
+        found = when(is_wanted, by_oracle, present)
         lowered = jnp.where(found < present, found / len(x), member.part(costs))
         return costs.at[member.start : member.stop].set(lowered)

@@ -89,7 +89,6 @@ class Solved(NamedTuple):
     multipliers: Array
     energy: Array
     """force·step, which is the square of Newton's decrement."""
-    iterations: Array
 
 
 class _Krylov(NamedTuple):
@@ -210,4 +209,4 @@ class NewtonSystem(NamedTuple):
         end = jax.lax.while_loop(lambda state: ~state.done & (state.iterations < limit), iterate, start)
         end = select(jnp.isfinite(end.energy + end.residual_energy), end, start)
         step = self.step(self.projected(end.solution)[0])
-        return Solved(step, end.absorbed @ self.transform, end.energy, end.iterations)
+        return Solved(step, end.absorbed @ self.transform, end.energy)

@@ -72,7 +72,6 @@ class PathState(NamedTuple):
     idle_steps: Array
     is_exhausted: Array
     trend: Trend
-    products: Array
 
 
 class Path(NamedTuple):
@@ -128,7 +127,6 @@ class Path(NamedTuple):
             idle_steps=jnp.int32(0),
             is_exhausted=no,
             trend=Trend(multipliers / slacks, multipliers / slacks, error),
-            products=jnp.int32(0),
         )
 
     def _newton_step(self, state: PathState, pulls: Array) -> tuple[NewtonSystem, Solved, Array]:
@@ -192,9 +190,7 @@ class Path(NamedTuple):
         multipliers = jnp.where(
             is_barrier, jnp.clip(multipliers, central / _OFF_CENTRE, central * _OFF_CENTRE), multipliers
         )
-        moved = state._replace(
-            multipliers=multipliers, diagonal=diagonal, products=state.products + solved.iterations
-        )
+        moved = state._replace(multipliers=multipliers, diagonal=diagonal)
         return self._reviewed(moved, search, jnp.minimum(search.size, dual_size), solved.energy)
 
     def _reviewed(self, state: PathState, search: Search, size: Array, decrement: Array) -> PathState:

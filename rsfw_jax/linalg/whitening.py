@@ -23,7 +23,7 @@ from .vectors import divide, eps, plain_norm
 Product = Callable[[Array], Array]
 
 # Up to this size a frame is a full matrix. Beyond it, forming the Hessian costs too much, and it is diagonal.
-_LARGEST_DENSE = 512
+LARGEST_FRAME = 512
 # A matrix is round enough if this many iterations solve it, and its curvatures are this close.
 _QUICK_ITERATIONS = 30
 _ROUND_CONDITION = 100.0
@@ -61,7 +61,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def identity(cls, like: Array) -> "Frame":
-        axes = jnp.eye(len(like), dtype=like.dtype) if len(like) <= _LARGEST_DENSE else jnp.ones_like(like)
+        axes = jnp.eye(len(like), dtype=like.dtype) if len(like) <= LARGEST_FRAME else jnp.ones_like(like)
         return cls(axes, axes)
 
     def step(self, coordinates: Array) -> Array:

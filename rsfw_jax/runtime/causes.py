@@ -89,7 +89,8 @@ class Cause(enum.IntEnum):
     )
     SUBLEVEL_SEARCH = (
         "No bound on the gap could be had: the sublevel set is unbounded, or too long and thin for this "
-        "dtype. Centre and scale its variables, give strong_convexity, or solve in float64."
+        "dtype. Intersect it with Bounds, centre and scale its variables, give strong_convexity, or solve "
+        "in float64."
     )
     WRONG_ORACLE = (
         "No bound on the gap could be had: the set's lmo returned a point that is higher along g than x "

@@ -71,7 +71,7 @@ class ConvexSet(eqx.Module):
 
 
 @functools.singledispatch
-def intersection_of(first: Any, second: ConvexSet) -> ConvexSet:
+def intersection_of(first: Any, *others: ConvexSet) -> ConvexSet:
     """What `&` calls. `Intersection`, which is built on this module, registers itself for all sets."""
     raise TypeError(f"a {type(first).__name__} is not a set")
 

@@ -16,17 +16,22 @@ from ..geometry.oracle import Gradient
 from ..inputs import checks
 from ..inputs.closures import derivative_along, scalar_like, trace
 from ..inputs.flat_functions import of_flat_vector
-from ..inputs.layout import Layout
+from ..inputs.layout import Layout, flatten
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times_transpose
 from ..linalg.vectors import divide, eps, finite_part, norm
+from ..linalg.whitening import LARGEST_FRAME
 from ..runtime.causes import Cause, first_cause
 from ..runtime.lanes import when
-from ..runtime.trees import cast, replaced
+from ..runtime.lifetimes import compiled
+from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import cast, replaced, without_tangents
+from ..sublevel.flatness import is_mostly_flat
 from ..sublevel.oracle import searched_oracle
 from ..sublevel.support_search import Support, project_gradient_step, search_support
 from ..sublevel.survey import survey
-from .base import ConvexSet
+from .base import ConvexSet, intersection_of
 from .smooth_set import SmoothSet
 
 # A projected step aims this many roundings of its length inside, so that its error stays in the domain.
@@ -71,6 +76,24 @@ class SublevelSet(SmoothSet):
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
         return (_AboveLevel(self.h, self.level, least_curvature=self.strong_convexity),)
 
+    def is_flat_at(self, x: Any) -> bool:
+        """Whether the set is large and all but unbounded, as far as can be known before tracing. Provisional.
+
+        A central path then does far better than the set's own oracle, which would search in vain.
+        """
+        vector, layout = flatten(x, "x")
+        if (
+            layout.size <= LARGEST_FRAME
+            or self.strong_convexity is not None
+            or checks.concrete(vector) is None
+        ):
+            return False
+        return bool(checks.concrete(_is_flat(self.conformed_to(layout), vector)))
+
+    @accepts_explicit_sharding
+    def pull_inside(self, x: Any) -> Any:
+        return intersection_of(self).pull_inside(x) if self.is_flat_at(x) else super().pull_inside(x)
+
     def fault_as_member(self, like: Array) -> Array:
         """No survey is made, since the other members may give the set another shape altogether."""
         return first_cause(
@@ -113,6 +136,13 @@ class SublevelSet(SmoothSet):
             projected_step=projected_step,
             may_have_domain=True,
         )
+
+
+@compiled
+@exact_arithmetic
+def _is_flat(conformed: ConvexSet, x: Array) -> Array:
+    conformed, x = without_tangents((conformed, x))
+    return is_mostly_flat(conformed.constraint_functions(x)[0], x)
 
 
 class _AboveLevel(Constraint):

@@ -3,14 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..composite.intersection import Alone
+from ..composite.sections import PathMemory
 from ..inputs import checks
+from ..objectives.finite_sum import FiniteSum
 from ..runtime.placement import accepts_explicit_sharding
 from ..sections.base import SectionFamily
+from ..sections.guided import Guided
 from ..sets.base import ConvexSet
+from ..sets.sublevel_set import SublevelSet
 from .assembly import DEFAULT_SECTIONS
 from .solution import Solution, State
 from .status import raise_on_bad_input
 from .task import make_task, require_state, run
+
+
+def _suits_a_path(constraint: Any, x0: Any, sections: Any, step: Any, state: Any) -> bool:
+    """Whether the default method is asked of a sublevel set that its own oracle could not cope with."""
+    if not (isinstance(constraint, SublevelSet) and isinstance(sections, Guided) and step is None):
+        return False
+    if isinstance(state, State):
+        return isinstance(state.iterate.memory.sections, PathMemory)
+    return constraint.is_flat_at(x0)
 
 
 @accepts_explicit_sharding
@@ -65,6 +79,8 @@ def minimize(
         >>> print(solution.status, round(float(solution.value), 3))
         The certified gap is within the tolerance. 25.0
     """
+    if not isinstance(fun, FiniteSum) and _suits_a_path(constraint, x0, sections, step, state):
+        constraint = Alone(constraint)
     task = make_task(
         fun, x0, constraint, args=args, sections=sections, step=step, rtol=rtol, atol=atol,
         max_steps=max_steps, history=history, progress=progress,

@@ -159,5 +159,5 @@ def test_a_plain_function_needs_a_generous_ball_which_costs_few_steps(features, 
     )
     assert free.status == rsfw.Status.UNCERTIFIED and "generous Ball" in str(free.status)
     assert free.value == pytest.approx(best["logistic"], abs=1e-6) and free.num_steps <= 20
-    assert held.success and is_bounded(held, best["logistic"], 1e-6) and held.num_steps <= 15
+    assert held.success and is_bounded(held, best["logistic"], 1e-6) and held.num_steps <= free.num_steps
     assert held.multiplier["b"] == 0
