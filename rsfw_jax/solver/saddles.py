@@ -159,8 +159,9 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array, 
 
     free = int(_FREE_WORK / (estimated_work(lagrangian_times, multipliers, x) + _WORK_OF_A_TURN))
     earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
-    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every step.
-    earned += jnp.where(known_concave, free * jnp.minimum(position.step_index, len(x)), 0)
+    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every
+    # step, and as many products again as the run: a hidden eigenvector is as hard to find as the others were.
+    earned += jnp.where(known_concave, free * jnp.minimum(position.step_index, len(x)) + spent, 0)
     scaling: Array | float = 1.0
     start, diagonal = generic_vector(x), objective.hessian_diagonal(point) if is_trust_region else None
     if diagonal is not None:
