@@ -132,7 +132,7 @@ def search_line(
 
         # The parabola through each curved slack shows where it would be a little above what must be kept.
         bends = 2 * ((curved_slacks - system.of_curved(new)) / size - curved_rates) / size
-        room = curved_slacks - jnp.sqrt(_KEPT_CURVED_SLACK) ** -1 * kept
+        room = curved_slacks - _KEPT_CURVED_SLACK**-0.5 * kept
         to_boundary = jnp.min(longest_step(bends, curved_rates, room), initial=jnp.inf) / size
         to_minimum = jnp.clip(divide(decrement, decrement + slope), _BLIND_SHARE / 2, 2 * _BLIND_SHARE)
         share = finite_part(jnp.where(is_clear, jnp.where(is_inside, to_minimum, _TURNED_SHARE), to_boundary))
