@@ -34,7 +34,8 @@ def test_logistic_regression_takes_few_steps_at_any_radius(form, radius, most_st
         weights = np.asarray(solution.x) @ FEATURES
     assert solution.success
     assert solution.num_steps <= most_steps
-    assert logistic_gap(weights, radius) <= solution.gap
+    # The gap multiplies the rounding of the gradient, here and in NumPy, by the radius.
+    assert logistic_gap(weights, radius) <= solution.gap + 4 * np.finfo(float).eps * radius
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
