@@ -97,7 +97,7 @@ class CentralPath(SectionFamily):
             attempt,
             (
                 memory.state.point,
-                jnp.where(position.step_index == 0, 1, _SHARE_TO_CENTRE).astype(x.dtype),
+                jnp.where(position.step_index == 0, jnp.ones((), x.dtype), _SHARE_TO_CENTRE),
                 jnp.int32(0),
             ),
         )

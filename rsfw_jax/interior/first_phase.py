@@ -111,7 +111,7 @@ def _relaxed(system: System, relief: Array) -> System:
     no = jnp.zeros(1, bool)
     return system._replace(
         lower=jnp.append(system.lower, -1),
-        upper=jnp.append(system.upper, jnp.inf),
+        upper=jnp.append(system.upper, jnp.full(1, jnp.inf, system.upper.dtype)),
         matrix=jnp.concatenate([system.matrix, -system.of_linear(relief)[:, None]], axis=1),
         bound=jnp.where(system.is_redundant, jnp.inf, system.bound),
         balance=system.balance._replace(columns=jnp.append(system.balance.columns, 0)),

@@ -197,7 +197,9 @@ class Path(NamedTuple):
         """The state at the new point, with the next μ and a verdict on the progress."""
         point, multipliers, trend = search.point, state.multipliers, state.trend
         complementarity = self.complementarity(point, multipliers)
-        quickest = jnp.where(jnp.minimum(size, state.step_size) > _FULL_STEP, _QUICKEST_FALL, _QUICK_FALL)
+        quickest = jnp.where(
+            jnp.minimum(size, state.step_size) > _FULL_STEP, jnp.full_like(size, _QUICKEST_FALL), _QUICK_FALL
+        )
         fall = jnp.clip((1 - size) ** 2, quickest, _SLOWEST_FALL)
         left = _SHARE_OF_UNFINISHED * jnp.maximum(-search.slope, 0)
         # A step that was cut short promised too much, so its slope raises the barrier only gradually.
