@@ -14,7 +14,7 @@ from ..inputs.layout import Layout, flatten
 from ..linalg.factorisations import cholesky_solve
 from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram, sampled_gram_work
 from ..linalg.lifted import Lifted
-from ..linalg.probes import generic_rows
+from ..linalg.operators import generic_vector
 from ..linalg.products import inner, times
 from ..linalg.rows import Rows
 from ..linalg.vectors import finite_part, unit
@@ -187,7 +187,7 @@ class StructuredObjective(Objective):
 
     def typical_curvature(self, point: Lifted) -> Array:
         """The size of most eigenvalues of ∇²f: their mean, and far less if a few outweigh the rest."""
-        probe = generic_rows(point.vector, 1)[0]
+        probe = generic_vector(point.vector)
         image = self.hessian_operator(point)(probe)
         alignment = unit(image) @ unit(probe)
         return finite_part(jnp.abs(image @ probe) / (probe @ probe) * alignment**4)

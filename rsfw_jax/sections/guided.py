@@ -118,10 +118,10 @@ class Guided(SectionFamily):
 
     def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily:
         """A cache pays only for an objective that can guide it well enough to need few dear steps."""
-        form, work = problem.lifted_form(like), problem.product_work(like)
-        cost = factor_cost(problem, like) if work > _CHEAP_PRODUCT else None
-        is_guidable = cost is not None or jax.eval_shape(problem.objective.rough_hessian, form) is not None
-        if work <= _CHEAP_PRODUCT or not is_guidable:
+        work = problem.product_work(like)
+        is_dear, form = work > _CHEAP_PRODUCT, problem.lifted_form(like)
+        cost = factor_cost(problem, like) if is_dear else None
+        if not is_dear or (cost is None and jax.eval_shape(problem.objective.rough_hessian, form) is None):
             sketch = SketchPlan.for_products_of(work, len(like)) if self.preconditioner is None else None
             return KrylovSections(self.random, self.preconditioner, sketch)
         affordable = int(work * like.dtype.itemsize / (_READS_OF_CACHE * tree_bytes(form)))

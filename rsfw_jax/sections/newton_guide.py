@@ -9,8 +9,7 @@ from jax import Array
 
 from ..geometry.oracle import Gradient
 from ..linalg.conjugate_gradients import conjugate_gradients
-from ..linalg.operators import scaling
-from ..linalg.probes import generic_rows
+from ..linalg.operators import generic_vector, scaling
 from ..linalg.vectors import divide, positive_diagonal, unit
 from ..runtime.trees import tree_bytes
 from ..runtime.work import estimated_work
@@ -47,7 +46,7 @@ def newton_guide(position: Position, gradient: Gradient, first_budget: int) -> A
     normal = jnp.where(multiplier > 0, constraint.gradient(seen), 0)
     scale, diagonal = geometry.metric.solve, objective.hessian_diagonal(point)
     if diagonal is not None and scale(normal) is normal:
-        probe = unit(generic_rows(normal, 1)[0])
+        probe = unit(generic_vector(normal))
         scale = scaling(positive_diagonal(diagonal + multiplier * (probe @ of_set(probe))))
     across = unit(normal)
     weights = scale(across)
