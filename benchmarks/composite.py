@@ -2,8 +2,8 @@
 
 python benchmarks/composite.py [portfolio frontier prices deblurring unbounded kl adversarial]
 
-`prices` needs skfolio, or SKFOLIO_PRICES set to the path of its sp500_dataset.csv.gz. Times are the least of
-a few runs, in seconds of the process's CPU time and without compilation.
+`prices` needs skfolio, or SKFOLIO_PRICES set to the path of its sp500_dataset.csv.gz. Times are medians
+of a few runs, in seconds and without compilation.
 """
 
 import os
@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.special
+import threadpoolctl
 
 import rsfw_jax as rsfw
 
@@ -25,16 +27,23 @@ def example(name):
     return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
 
 
-def timed(function, repeats=3):
+def timed(function, repeats=5):
     times = []
     for _ in range(repeats + 1):
-        start = time.process_time()
+        start = time.perf_counter()
         result = jax.block_until_ready(function())
-        times.append(time.process_time() - start)
-    return result, min(times)
+        times.append(time.perf_counter() - start)
+    return result, np.median(times[1:] or times)
 
 
-def by_clarabel(make_problem, repeats=2):
+def on_best_threads(function, repeats=5):
+    """As `timed`, with one BLAS thread if that is quicker."""
+    with threadpoolctl.threadpool_limits(1):
+        alone = timed(function, repeats)
+    return min(alone, timed(function, repeats), key=lambda pair: pair[1])
+
+
+def by_clarabel(make_problem, repeats=3):
     """The optimal value, the time of the whole cvxpy call, and the part of it that Clarabel reports."""
 
     def call():
@@ -158,10 +167,10 @@ def deblurring():
     script = example("deblurring")
     _, blur, data = script["observe"]()
     level, box = data.size * script["NOISE"] ** 2 / 2, scipy.optimize.Bounds(0, 1)
-    (value, _), peer = timed(lambda: by_multiplier_search(blur, data, level, box), 1)
+    (value, _), peer = on_best_threads(lambda: by_multiplier_search(blur, data, level, box), 3)
     for dtype in (np.float64, np.float32):
         inputs = blur.astype(dtype), data.astype(dtype)
-        solution, seconds = timed(lambda inputs=inputs: script["deblur"](*inputs), 1)
+        solution, seconds = timed(lambda inputs=inputs: script["deblur"](*inputs))
         report(f"deblurring, {dtype.__name__}", solution, seconds, value, f"L-BFGS-B {peer:.3f} s")
 
 
@@ -188,6 +197,14 @@ def kl():
     value, call, own = by_clarabel(lambda: kl_problem(*data, 0.1))
     solution, seconds = timed(lambda: script["worst_case"](*data, 0.1))
     report("KL ball", solution, seconds, value, f"cvxpy {call:.4f} s, of which Clarabel {own:.4f} s")
+    outcomes, nominal, losses = data
+
+    def dual(multipliers):
+        scores = losses + multipliers[1] * (outcomes - outcomes @ nominal)
+        return multipliers[0] * (0.1 + scipy.special.logsumexp(scores / multipliers[0], b=nominal))
+
+    best = -scipy.optimize.minimize(dual, [1, 0], method="Nelder-Mead", tol=1e-13).fun
+    print(f"above the dual's optimum: ours by {solution.value - best:.1e}, Clarabel by {value - best:.1e}")
 
 
 def attack_problem(model, image, target, radius):

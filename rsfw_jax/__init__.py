@@ -6,7 +6,9 @@ from . import extend, testing, theory
 from .composite.intersection import Intersection
 from .composite.linear import Bounds, LinearEquality, LinearInequality
 from .composite.product import Product
+from .designs.fourier import FourierFeatures
 from .kernels.feature_kernel import FeatureKernel
+from .kernels.gaussian import GaussianKernel
 from .kernels.logistic import KernelLogistic
 from .objectives.base import Objective
 from .objectives.finite_sum import FiniteSum, GrowingBatch
@@ -47,8 +49,10 @@ __all__ = [
     "Ellipsoid",
     "FeatureKernel",
     "FiniteSum",
+    "FourierFeatures",
     "Full",
     "Gaussian",
+    "GaussianKernel",
     "GraphEnergy",
     "GrowingBatch",
     "Guided",

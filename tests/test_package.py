@@ -12,9 +12,9 @@ from rsfw_jax import experiments, extend, testing, theory
 
 ROOT = Path(rsfw_jax.__file__).parent
 LAYERS = [
-    "runtime", "inputs", "linalg", "geometry", "sublevel", "interior", "sets", "objectives", "kernels",
-    "sections", "steps", "composite", "derivatives", "solver", "sweeps", "training", "theory", "testing",
-    "extend", "", "experiments",
+    "runtime", "inputs", "linalg", "designs", "geometry", "sublevel", "interior", "sets", "objectives",
+    "kernels", "sections", "steps", "composite", "derivatives", "solver", "sweeps", "training", "theory",
+    "testing", "extend", "", "experiments",
 ]  # fmt: skip
 MEMBERS = {
     "ConvexSet": "contains lmo section_lmo pull_inside",

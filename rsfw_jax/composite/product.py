@@ -4,19 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..inputs.layout import Layout, flatten
+from ..inputs.layout import flatten
 from ..sets.base import ConvexSet
 from ..sets.smooth_set import SmoothSet
 from .base import CompositeSet, members_of
 from .members import Place
-
-_IN_SINGLE_PRECISION = {
-    np.dtype(np.float64): np.dtype(np.float32),
-    np.dtype(np.complex128): np.dtype(np.complex64),
-}
 
 
 def _is_entry(node: Any) -> bool:
@@ -62,15 +56,9 @@ class Product(CompositeSet):
 
     def members_at(self, place: Place) -> Any:
         layout, start, found = place.layout, place.start, []
-        dtypes = layout.dtypes
-        if layout.dtype == np.float32:  # Every part is solved in the precision of the whole.
-            dtypes = tuple(_IN_SINGLE_PRECISION.get(each, each) for each in dtypes)
         paths = [path for path, _ in jax.tree.leaves_with_path(self.sets, is_leaf=_is_entry)]
-        parts = self.parts(layout.structure.unflatten(range(len(dtypes))))
-        for path, (each, part) in zip(paths, parts, strict=True):
-            leaves, structure = jax.tree.flatten(part)
-            shapes = tuple(layout.shapes[leaf] for leaf in leaves)
-            own = Layout(structure, shapes, tuple(dtypes[leaf] for leaf in leaves))
+        for path, (each, part) in zip(paths, self.parts(layout.numbered), strict=True):
+            own = layout.part(part)
             here = Place(own, start, place.path + jax.tree_util.keystr(path))
             if each is not None and own.size == 0:
                 raise ValueError(f"a Product has a set for x{here.path}, which has no entries")

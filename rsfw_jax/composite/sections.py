@@ -123,7 +123,7 @@ class CentralPath(SectionFamily):
         objective, probed = self.objective, self.body.probed_entries()
         if objective.is_quadratic:
             return Knowledge(lambda vector: objective.hessian_operator(point)(vector), None, probed)
-        least = objective.strong_convexity
+        least = objective.curvature_floor() if objective.is_convex else None
         return Knowledge(
             None if least is None else lambda vector: least * vector,
             self.path.objective if objective.is_convex else None,

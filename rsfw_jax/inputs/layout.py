@@ -12,6 +12,11 @@ from jax import Array
 from .checks import host_integers_as_floats, strongly_typed
 from .containers import dense, is_sparse
 
+_IN_SINGLE_PRECISION = {
+    np.dtype(np.float64): np.dtype(np.float32),
+    np.dtype(np.complex128): np.dtype(np.complex64),
+}
+
 
 def _is_number_list(node: Any) -> bool:
     """Whether `node` is a list of plain numbers, or of such lists: one array rather than a pytree."""
@@ -88,6 +93,24 @@ class Layout:
     @property
     def flat(self) -> FlatVariable:
         return FlatVariable(self)
+
+    def children(self) -> list["Layout"]:
+        """The layouts of the items, if the variable is a tuple or a list. Otherwise there are none."""
+        tree = self.numbered
+        return [self.part(item) for item in tree] if isinstance(tree, tuple | list) else []
+
+    def part(self, subtree: Any) -> "Layout":
+        """The layout of a part, given as a subtree of `numbered`, in the precision of the whole."""
+        leaves, structure = jax.tree.flatten(subtree)
+        dtypes = [self.dtypes[leaf] for leaf in leaves]
+        if self.dtype == np.float32:
+            dtypes = [_IN_SINGLE_PRECISION.get(each, each) for each in dtypes]
+        return Layout(structure, tuple(self.shapes[leaf] for leaf in leaves), tuple(dtypes))
+
+    @property
+    def numbered(self) -> Any:
+        """The variable's pytree, with each leaf replaced by its number."""
+        return self.structure.unflatten(range(len(self.shapes)))
 
     def describe_flat(self) -> str:
         pairs = " (a real and an imaginary part for each complex entry)" if self.is_complex else ""

@@ -14,9 +14,9 @@ from jax import Array
 
 from ..geometry.margins import CONTAINS_ROUNDINGS, START_ROUNDINGS, SUM_ROUNDINGS
 from ..linalg.vectors import divide, eps, finite_part, norm
-from ..runtime.causes import Cause, first_cause
+from ..runtime.causes import Cause, first_cause, no_fault
 from ..runtime.lanes import when
-from ..runtime.trees import select
+from ..runtime.trees import select, zeros_like_result
 from .enclosure import Box, typical_lengths
 from .equalities import RowSpace
 from .line_search import Point, Smooth
@@ -29,6 +29,8 @@ _MARGIN, _LEAST_MARGIN = 0.1, 1e-3
 # Linear constraints need two rounds: one to find the implied equalities, and one with them held.
 _MOST_ROUNDS = 3
 _MOST_STEPS = 200
+# A search that fails is repeated, with lengths that shrink by this factor.
+_MOST_ATTEMPTS, _SHORTER = 4, 1e-2
 # The barrier alone would drive the point far out into an unbounded set. This holds it back.
 _PROXIMITY = 0.01
 # A constraint takes part in a conflict if it bears this share of the largest part.
@@ -183,9 +185,58 @@ class _Progress(NamedTuple):
 
 
 def find_interior(system: System, box: Box, start: Array) -> Interior:
-    """The point is the start itself, if that is well inside."""
+    """The point is the start itself, if that is well inside.
+
+    The typical lengths are guesses, and ones that are far too long ruin the search. So it is repeated with
+    shorter ones before the set is refused.
+    """
     start = jnp.clip(finite_part(start), system.lower, system.upper)
-    lengths = typical_lengths(system, box, jnp.clip(start, box.lower, box.upper))
+    typical = typical_lengths(system, box, jnp.clip(start, box.lower, box.upper))
+    nearby = jnp.minimum(typical, jnp.where(start != 0, jnp.abs(start), _SHORTER * typical))
+
+    def attempt(state: tuple[_Found, Array, Array]) -> tuple[_Found, Array, Array]:
+        earlier, lengths, attempts = state
+        found = _search(system, start, lengths)
+        is_kept = (attempts == 0) | (found.fault == 0)
+        following = jnp.where(attempts == 0, nearby, _SHORTER * lengths)
+        return select(is_kept, found, earlier), following, attempts + 1
+
+    def unfinished(state: tuple[_Found, Array, Array]) -> Array:
+        found, _, attempts = state
+        return (attempts == 0) | ((found.fault != 0) & (attempts < _MOST_ATTEMPTS))
+
+    held, entries = system.is_held, jnp.zeros(len(system.is_held), start.dtype)
+    space = zeros_like_result(lambda: system.holding(held, start)[1])
+    blank = _Found(held, system.is_redundant, space, start, typical, entries, no_fault(), held)
+    found = jax.lax.while_loop(unfinished, attempt, (blank, typical, jnp.int32(0)))[0]
+    # A start that is in the set shows that it is not empty, whatever became of the search.
+    is_empty = (found.fault == int(Cause.EMPTY)) | (found.fault == int(Cause.INCONSISTENT))
+    is_refuted = is_empty & system.satisfied_by(start, START_ROUNDINGS)
+    return Interior(
+        system._replace(is_held=found.is_held, is_redundant=found.is_redundant),
+        found.space,
+        found.center,
+        found.lengths,
+        found.balance,
+        first_cause((is_refuted, Cause.NO_COMMON_INTERIOR), (True, found.fault)),
+        found.is_blamed,
+    )
+
+
+class _Found(NamedTuple):
+    """An `Interior` without the system's data, which no loop should carry."""
+
+    is_held: Array
+    is_redundant: Array
+    space: RowSpace
+    center: Array
+    lengths: Array
+    balance: Array
+    fault: Array
+    is_blamed: Array
+
+
+def _search(system: System, start: Array, lengths: Array) -> _Found:
     sizes = finite_part(jnp.abs(system.lower) + jnp.abs(system.upper))
     is_pinched = system.upper - system.lower <= SLACK_ROUNDINGS * eps(start) * sizes
     is_void = jnp.all(system.matrix == 0, axis=1) & (system.bound == 0)
@@ -224,7 +275,7 @@ def find_interior(system: System, box: Box, start: Array) -> Interior:
         )
 
     no = jnp.bool(False)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: system.holding(stated, start)[1]))
+    blank = zeros_like_result(lambda: system.holding(stated, start)[1])
     first = _Round(start, no, stated, nothing, nothing)
     end = jax.lax.while_loop(
         lambda state: ~state.done,
@@ -234,7 +285,8 @@ def find_interior(system: System, box: Box, start: Array) -> Interior:
     system = system._replace(is_held=end.is_held, is_redundant=end.is_redundant)
     measured = system.measure(end.found.x)
     balance = completed(system, measured, jnp.zeros_like(start), end.balance)
-    return Interior(system, end.space, end.found.x, lengths, balance, *_verdict(system, measured, end))
+    verdict = _verdict(system, measured, end)
+    return _Found(end.is_held, end.is_redundant, end.space, end.found.x, lengths, balance, *verdict)
 
 
 def _verdict(system: System, measured: Measured, end: _Progress) -> tuple[Array, Array]:

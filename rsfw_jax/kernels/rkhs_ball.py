@@ -1,4 +1,4 @@
-"""The ball of a kernel's norm, which shares its products with Φ with the kernel's objective."""
+"""The ball of a kernel's norm, which shares its products with the kernel's objective."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,8 @@ from ..inputs import checks
 from ..inputs.layout import Layout
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.lifted import Lifted
-from ..linalg.products import inner, times, times_transpose
+from ..linalg.products import times_transpose
+from ..linalg.rows import Rows
 from ..linalg.vectors import divide, eps, norm, plain_norm
 from ..runtime.causes import Cause, first_cause, first_of
 from ..runtime.lanes import when
@@ -26,23 +27,25 @@ from ..runtime.trees import cast, replaced
 from ..sets.base import ConvexSet
 from ..sets.ellipsoid_geometry import EllipsoidConstraint, ellipsoid_geometry, radius_fault
 from ..sets.smooth_set import SmoothSet
-from .feature_kernel import FeatureKernel, ridge_fit
+from .base import Kernel, sameness
 
 # The ridge spoils the natural guide once its part of the squared norm passes this share of √ε·R².
 _NEGLIGIBLE_RIDGE = 0.01
+# A row of length 1 is dropped if its squared length is uncertain by this much.
+_LARGEST_ROUNDING_OF_ROW = 0.1
 
 
 class RkhsBall(SmoothSet):
     """The ellipsoid aᵀ(K + ridge·I)a ≤ radius². Made by `KernelLogistic.rkhs_ball`."""
 
-    kernel: FeatureKernel
+    kernel: Kernel
     radius: Array
     ridge: Array
     has_ridge: bool = eqx.field(static=True)
     same_kernel: Array | None
     """Once it is paired with an objective whose images it can read: whether their kernels are equal."""
 
-    def __init__(self, kernel: FeatureKernel, radius: Any, ridge: Any) -> None:
+    def __init__(self, kernel: Kernel, radius: Any, ridge: Any) -> None:
         self.kernel = kernel
         self.radius = checks.positive(radius, "radius")
         self.ridge = checks.non_negative(ridge, "ridge")
@@ -51,27 +54,17 @@ class RkhsBall(SmoothSet):
         self.same_kernel = None
 
     def conformed_to(self, layout: Layout) -> ConvexSet:
-        checks.same_size("the kernel", self.kernel.size, layout.size)
-        return cast(self, layout.dtype)
+        radius, ridge = cast((self.radius, self.ridge), layout.dtype)
+        return replaced(
+            self, kernel=self.kernel.conformed_to(layout.flat, "the kernel"), radius=radius, ridge=ridge
+        )
 
     def paired_with(self, objective: Any) -> tuple[Any, ConvexSet]:
-        ours, theirs = self.kernel, getattr(objective, "kernel", None)
-        if (
-            not hasattr(objective, "sharing_weights")
-            or theirs is None
-            or theirs.features.shape != ours.features.shape
-        ):
+        theirs = getattr(objective, "kernel", None) if hasattr(objective, "sharing_images") else None
+        same = sameness(self.kernel, theirs)
+        if (known := checks.concrete(same)) is not None and not known:
             return objective, self
-        # One array passed to jit twice becomes two tracers, and then only the values can tell.
-        same = jnp.bool(True)
-        if ours.features is not theirs.features or ours.ridge is not theirs.ridge:
-            same = jnp.array_equal(ours.features, theirs.features, equal_nan=True) & (
-                ours.ridge == theirs.ridge
-            )
-            known = checks.concrete(same)
-            if known is not None and not known:
-                return objective, self
-        return objective.sharing_weights(), replaced(self, kernel=theirs, same_kernel=same)
+        return objective.sharing_images(), replaced(self, kernel=theirs, same_kernel=jnp.asarray(same))
 
     def _on_its_own(self, like: Array) -> EllipsoidConstraint:
         metric = replaced(self.kernel, ridge=self.kernel.ridge + self.ridge)
@@ -85,7 +78,7 @@ class RkhsBall(SmoothSet):
             return ellipsoid_geometry(self._on_its_own(start), start)
         shared = _SharedNorm(self)
         # The compiler drops this factorisation unless the full oracle is called.
-        fit = ridge_fit(self.kernel.features, shared.total_ridge)[0] if self.has_ridge else None
+        fit = self.kernel.smoother(self.ridge) if self.has_ridge else None
         return Geometry(
             constraints=(shared,),
             depths=(self.radius**2 / 2,),
@@ -95,7 +88,7 @@ class RkhsBall(SmoothSet):
                 pull_inside=lambda x: shrinkage(shared(x), self.radius**2 / 2) * x,
                 failure=Cause.OVERFLOW,
             ),
-            metric=Metric(shared.overlap, gram=shared.gram, without_noise=_without_noise),
+            metric=Metric(shared.overlap, gram=shared.gram, without_noise=shared.without_noise),
             fault=first_of(
                 first_cause(
                     (~self.same_kernel, Cause.FOREIGN_KERNEL),
@@ -108,7 +101,7 @@ class RkhsBall(SmoothSet):
 
 
 class _SharedNorm(Constraint):
-    """½(aᵀHa − R²) with H = K + ρ_H·I, read off the objective's images pΦ and pK."""
+    """½(aᵀHa − R²) with H = K + ρ_H·I, read off the objective's images."""
 
     ball: RkhsBall
     is_quadratic = True
@@ -117,28 +110,24 @@ class _SharedNorm(Constraint):
     def total_ridge(self) -> Array:
         return self.ball.kernel.ridge + self.ball.ridge
 
-    def squared_norm(self, vector: Array, weights: Array) -> Array:
-        return jnp.sum(weights**2) + self.total_ridge * jnp.sum(vector**2)
-
     def lift(self, x: Array) -> Lifted:
-        return Lifted(x, self.ball.kernel.image(x, times(x, self.ball.kernel.features)))
+        return Lifted(x, self.ball.kernel.image(Rows(x)))
+
+    def gram(self, left: Lifted, right: Lifted) -> Array:
+        return self.ball.kernel.pairing(left, right, self.ball.ridge)
 
     def value(self, point: Lifted) -> Array:
-        return (self.squared_norm(point.vector, point.objective_image.weights) - self.ball.radius**2) / 2
+        return (self.gram(point, point) - self.ball.radius**2) / 2
 
     def gradient(self, point: Lifted) -> Array:
         return point.objective_image.scores + self.ball.ridge * point.vector
 
     def slopes(self, point: Lifted, directions: Lifted) -> Array:
-        through_features = directions.objective_image.weights @ point.objective_image.weights
-        return through_features + self.total_ridge * inner(directions.vector, point.vector)
+        return self.gram(directions, point)
 
     def rounding(self, point: Lifted) -> Array:
-        return NORM_ROUNDINGS * eps(point.vector) * self.ball.radius**2 / 2
-
-    def gram(self, left: Lifted, right: Lifted) -> Array:
-        through_features = times_transpose(left.objective_image.weights, right.objective_image.weights)
-        return through_features + self.total_ridge * times_transpose(left.vector, right.vector)
+        relative = NORM_ROUNDINGS * eps(point.vector) * self.ball.radius**2
+        return (relative + self.ball.kernel.pairing_rounding(point.vector)) / 2
 
     def overlap(self, rows: Array, block: Lifted) -> Array:
         products = times_transpose(rows, block.objective_image.scores)
@@ -148,11 +137,11 @@ class _SharedNorm(Constraint):
             else products
         )
 
-
-def _without_noise(block: Lifted) -> Lifted:
-    # ‖p‖·‖pK‖ is at least pᵀKp = 1, and vast once a row that Φ annihilates has been scaled up to that.
-    obliqueness = plain_norm(block.vector) * plain_norm(block.objective_image.scores)
-    return block.rows_kept(obliqueness < eps(obliqueness) ** -0.5)
+    def without_noise(self, block: Lifted) -> Lifted:
+        # ‖p‖·‖pK‖ is at least pᵀKp = 1, and vast once a row that K annihilates has been scaled up to that.
+        obliqueness = plain_norm(block.vector) * plain_norm(block.objective_image.scores)
+        is_clear = self.ball.kernel.pairing_rounding(block.vector) < _LARGEST_ROUNDING_OF_ROW
+        return block.rows_kept(is_clear & (obliqueness < eps(obliqueness) ** -0.5))
 
 
 def _guides(shared: _SharedNorm, point: Lifted, gradient: Gradient) -> list[Array]:
@@ -170,7 +159,8 @@ def _vertex(shared: _SharedNorm, fit: Callable[[Array], Array] | None, partials:
     ball, direction = shared.ball, divide(partials, norm(partials))
     if fit is not None:
         direction = direction - divide(ball.ridge, shared.total_ridge) * (direction - fit(direction))
-    length = jnp.sqrt(shared.squared_norm(direction, times(direction, ball.kernel.features)))
+    lifted = shared.lift(direction)
+    length = jnp.sqrt(jnp.maximum(shared.gram(lifted, lifted), 0) + ball.kernel.pairing_rounding(direction))
     return -ball.radius * divide(direction, length)
 
 
@@ -178,7 +168,8 @@ def _certificate(shared: _SharedNorm, point: Lifted, gradient: Gradient, request
     """K ⪯ H gives rᵀKr − ρ_H‖r‖² ≤ gᵀH⁻¹g ≤ rᵀKr, so a solve is needed only for a large ρ_H."""
     ball, kernel, r = shared.ball, shared.ball.kernel, gradient.partials
     terms, squared_length = r * point.objective_image.scores, jnp.sum(r**2)
-    energy = jnp.sum(times(r, kernel.features) ** 2) + kernel.ridge * squared_length
+    lifted, of_partials = shared.lift(r), kernel.pairing_rounding(r)
+    energy = kernel.pairing(lifted, lifted)
 
     def gap(energy: Array) -> Array:
         return jnp.sum(terms) + ball.radius * jnp.sqrt(jnp.maximum(energy, 0))
@@ -199,5 +190,6 @@ def _certificate(shared: _SharedNorm, point: Lifted, gradient: Gradient, request
     if ball.has_ridge:
         answered = request.is_answered(gap(energy - ball.ridge * squared_length), gap(energy))
         energy = when(~answered, tightened, energy)
-    bound = gap((1 + NESTED_ROUNDINGS * eps(r)) * energy) + SUM_ROUNDINGS * eps(r) * jnp.sum(jnp.abs(terms))
-    return jnp.maximum(bound, 0)
+    of_terms = SUM_ROUNDINGS * eps(r) * jnp.sum(jnp.abs(terms))
+    of_terms += jnp.sqrt(of_partials) * jnp.sqrt(kernel.pairing_rounding(point.vector))
+    return jnp.maximum(gap((1 + NESTED_ROUNDINGS * eps(r)) * energy + of_partials) + of_terms, 0)

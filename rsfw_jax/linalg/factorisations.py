@@ -77,8 +77,9 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 @lane_by_lane
 def cholesky(matrix: Array) -> Array:
-    """The upper-triangular U with UᵀU = `matrix`, or NaN if that is not positive definite."""
-    return jnp.linalg.cholesky(matrix, symmetrize_input=False).T
+    """The upper-triangular U with UᵀU = `matrix`, from its upper triangle, or NaN if it is not definite."""
+    # The transpose of what we store is what LAPACK wants, so nothing is rearranged.
+    return jnp.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
 @lane_by_lane

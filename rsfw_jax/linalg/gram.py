@@ -1,7 +1,9 @@
 """The Gram matrix of a tall matrix's columns, whole or approximate. The matrix is never copied."""
 
+import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,76 +12,72 @@ from jax import Array
 
 from ..runtime.lanes import on_stored
 from ..runtime.placement import num_devices
-from ..runtime.work import PRODUCTS_PER_ACCESS
 from .factorisations import cholesky, cholesky_solve
 from .orthonormal import orthonormal_rows
-from .probes import generic_rows
+from .probes import generic_rows, hashed
 from .products import times, times_transpose
-from .vectors import divide, eps, finite_part, unit
+from .vectors import divide, eps
 
-# Rows that are transposed at a time: few enough for a CPU's cache, enough for a quick product.
-_BLOCK = 512
+Product = Callable[[Array], Array]
+
+# Rows that are multiplied at a time, in this many parts so that a CPU's cores can share them.
+_BLOCK, _PARTS = 2048, 2
 # Bands of this many columns, up to this many of them, skip most of the lower triangle.
 _BAND, _MOST_BANDS = 256, 4
-# A low-rank part of this rank costs a few passes over its rows. Up to the second size all of it is kept.
-_RANK, _LARGEST_WHOLE = 48, 256
-# With this many rows a column, a sampled Gram matrix leaves a condition number of about 9. A matrix of the
-# second width is taken whole in the time of a dozen passes.
-_ROWS_PER_COLUMN, _AFFORDABLE_WIDTH = 4, 128
-# A rough Gram matrix reads one row in so many, and no fewer than find its steepest axes.
-_ROWS_PER_SAMPLED, _FEWEST_SAMPLED = 16, 2048
+# A low-rank part of this rank costs a few passes over its rows.
+_RANK = 48
 _SHIFT_ROUNDINGS = 16
 
 
-def weighted_gram(matrix: Array, weights: Array, stride: Array | int = 1) -> Array:
-    """Aᵀ·diag(weights)·A. With a `stride`, only one block of rows in so many is added."""
-    if num_devices(matrix) > 1:  # Slicing a matrix that is sharded by rows would gather it.
-        return jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
-    height, width = matrix.shape
-    block = min(_BLOCK, height)
+def sampled_indices(runs: Array, stride: Array | int) -> Array:
+    """One index from each of these runs of `stride` rows. No order of the data falls into step with them."""
+    return runs * stride + (hashed(runs.astype(jnp.uint32)) >> 8).astype(jnp.int32) % stride
+
+
+def is_in_sample(num_rows: int, stride: Array) -> Array:
+    index = jnp.arange(num_rows, dtype=jnp.int32)
+    return sampled_indices(index // stride, stride) == index
+
+
+def upper_gram_of_rows(
+    take: Callable[[Array], Array], width: int, weights: Array, stride: Array | int = 1, dtype: Any = None
+) -> Array:
+    """A matrix whose upper triangle is that of Aᵀ·diag(weights)·A, where `take(indices)` gives rows of A.
+
+    The weights must not be negative. With a `stride` it is an estimate from one row in so many.
+    """
+    height, dtype = len(weights), dtype or weights.dtype
+    block = _PARTS * -(-min(_BLOCK, height) // _PARTS)
     edges = np.linspace(0, width, np.clip(width // _BAND, 1, _MOST_BANDS) + 1).astype(int)
     bands = list(itertools.pairwise(edges.tolist()))
 
+    def products(rows: Array) -> Any:
+        return [jnp.einsum("bni,bnj->bij", rows[..., a:b], rows[..., a:]) for a, b in bands]
+
     def add(index: Array, totals: list[Array]) -> list[Array]:
-        first = index * stride * block
-        start = jnp.minimum(first, height - block)
-        rows = jax.lax.dynamic_slice_in_dim(matrix, start, block)
-        unseen = start + jnp.arange(block) >= first
-        scale = jnp.where(unseen, jax.lax.dynamic_slice_in_dim(weights, start, block), 0)
-        # A transposition that is fused into a product makes it several times slower.
-        columns = on_stored(lambda rows: (scale[:, None] * rows).T, rows, first)
-        return [total + columns[a:b] @ rows[:, a:] for total, (a, b) in zip(totals, bands, strict=True)]
+        indices = sampled_indices(index * block + jnp.arange(block, dtype=jnp.int32), stride)
+        roots = jnp.sqrt(stride * weights.at[indices].get(mode="fill", fill_value=0))
+        rows = (roots[:, None] * take(jnp.minimum(indices, height - 1))).astype(dtype)
+        # What is fused into a product makes it several times slower.
+        terms = on_stored(products, rows.reshape(_PARTS, -1, width), index)
+        return [total + jnp.sum(term, axis=0) for total, term in zip(totals, terms, strict=True)]
 
-    zeros = [jnp.zeros((b - a, width - a), matrix.dtype) for a, b in bands]
-    totals = jax.lax.fori_loop(0, (height - 1) // (stride * block) + 1, add, zeros)
-    upper = jnp.concatenate([jnp.pad(total, ((0, 0), (width - total.shape[1], 0))) for total in totals])
-    return jnp.where(jnp.tri(width, dtype=bool), upper.T, upper)
+    zeros = [jnp.zeros((b - a, width - a), dtype) for a, b in bands]
+    totals = jax.lax.fori_loop(jnp.int32(0), jnp.int32((height - 1) // (stride * block) + 1), add, zeros)
+    return jnp.concatenate([jnp.pad(total, ((0, 0), (width - total.shape[1], 0))) for total in totals])
 
 
-def _stride(matrix: Array, weights: Array) -> Array:
-    """A preconditioner needs a few rows for each column, and more if a few weights outweigh the rest."""
-    height, width = matrix.shape
-    effective_rows = jnp.sum(unit(weights)) ** 2
-    stride = jnp.minimum(finite_part(effective_rows) / (_ROWS_PER_COLUMN * width), width / _AFFORDABLE_WIDTH)
-    return jnp.clip(jnp.round(stride), 1, 1 if num_devices(matrix) > 1 else height).astype(jnp.int32)
+def upper_gram(matrix: Array, weights: Array, stride: Array | int = 1, dtype: Any = None) -> Array:
+    """The same for a stored matrix. One that is sharded is taken whole, since its rows must not travel."""
+    if num_devices(matrix) > 1:
+        gram = jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
+        return gram.astype(dtype or gram.dtype)
+    return upper_gram_of_rows(functools.partial(rows_at, matrix), matrix.shape[1], weights, stride, dtype)
 
 
-def on_sample(matrix: Array, weights: Array) -> Array:
-    """Weights for an estimate of Aᵀ·diag(weights)·A: larger on a sample of the rows, and zero on the rest."""
-    is_sampled = jnp.arange(len(matrix), dtype=jnp.int32) // _BLOCK % _stride(matrix, weights) == 0
-    return jnp.where(is_sampled, weights / jnp.mean(is_sampled, dtype=weights.dtype), 0)
-
-
-def factor_of_sampled_gram(matrix: Array, weights: Array, shift: Array) -> Array:
-    """The `cholesky` factor of that estimate plus diag(shift)."""
-    gram = weighted_gram(matrix, on_sample(matrix, weights), _stride(matrix, weights))
-    return raised_factor(gram, _with_unseen_columns(jnp.diagonal(gram), len(matrix)) + shift)
-
-
-def sampled_gram_work(height: int, width: int) -> float:
-    """The work of that factor for even weights, which `estimated_work` cannot read off its trace."""
-    num_rows = min(max(_ROWS_PER_COLUMN * width, height * _AFFORDABLE_WIDTH / width), height)
-    return num_rows * width**2 / PRODUCTS_PER_ACCESS
+def rows_at(matrix: Array, indices: Array) -> Array:
+    """`matrix[indices]` for indices that are known to be in range."""
+    return matrix.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def raised_factor(gram: Array, diagonal: Array) -> Array:
@@ -89,16 +87,28 @@ def raised_factor(gram: Array, diagonal: Array) -> Array:
 
 
 class LowRank(NamedTuple):
-    """The matrix rowsᵀ·rows + diag(diagonal)."""
+    """The matrix rowsᵀ·rows + diag(diagonal).
+
+    A longer vector holds the columns of a matrix side by side, and this acts on each of them.
+    """
 
     rows: Array
     diagonal: Array
 
     def times(self, vector: Array) -> Array:
-        return times(times_transpose(vector, self.rows), self.rows) + self.diagonal * vector
+        columns = vector if len(vector) == len(self.diagonal) else vector.reshape(len(self.diagonal), -1).T
+        return (times(times_transpose(columns, self.rows), self.rows) + self.diagonal * columns).T.ravel()
+
+    def whole_diagonal(self, size: int) -> Array:
+        return jnp.repeat(self.diagonal + jnp.sum(self.rows**2, axis=0), size // len(self.diagonal))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the rows have full rank."""
+        return len(self.rows) == len(self.diagonal)
 
     def inverse(self) -> Array:
-        if len(self.rows) == len(self.diagonal):
+        if self.is_whole:
             matrix = self.rows.T @ self.rows
             factor = raised_factor(matrix, jnp.diagonal(matrix) + self.diagonal)
             return cholesky_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
@@ -108,32 +118,17 @@ class LowRank(NamedTuple):
         return jnp.diag(1 / self.diagonal) - solved @ scaled
 
 
-def approximate_gram(matrix: Array, weights: Array) -> LowRank:
-    """Aᵀ·diag(weights)·A from a sample of the rows: its steepest axes, and the diagonal of the rest.
+def low_rank_gram(forward: Product, adjoint: Product, weights: Array, diagonal: Array) -> LowRank:
+    """The steepest axes of Aᵀ·diag(weights)·A, and the diagonal of the rest, given its own `diagonal`.
 
     The axes come from a randomised range finder with one power iteration (Halko, Martinsson and Tropp), on
     columns of equal length. So the result does not depend on the columns' scales.
     """
-    num_rows = max(len(matrix) // _ROWS_PER_SAMPLED, min(len(matrix) // 4, _FEWEST_SAMPLED), 1)
-    # An odd stride does not fall into step with classes that alternate.
-    stride = 1 if num_devices(matrix) > 1 else max(len(matrix) // num_rows, 1) | 1
-    sample, weights = matrix[::stride], stride * jnp.maximum(weights[::stride], 0)
-    if sample.shape[1] <= _LARGEST_WHOLE:
-        gram = weighted_gram(sample, weights)
-        diagonal = _with_unseen_columns(jnp.diagonal(gram), len(sample))
-        return LowRank(finite_part(raised_factor(gram, diagonal)), eps(gram) * diagonal)
-    diagonal, roots = _with_unseen_columns(times(weights, sample**2), len(sample)), jnp.sqrt(weights)
-    scales = divide(1.0, jnp.sqrt(diagonal))
+    roots, scales = jnp.sqrt(weights), divide(1.0, jnp.sqrt(diagonal))
 
     def refined(_: int, rows: Array) -> Array:
-        basis = orthonormal_rows(roots * times_transpose(orthonormal_rows(rows) * scales, sample))
-        return times(basis * roots, sample) * scales
+        return adjoint(orthonormal_rows(roots * forward(orthonormal_rows(rows) * scales)) * roots) * scales
 
     rows = jax.lax.fori_loop(0, 2, refined, generic_rows(diagonal, _RANK))
     rest = jnp.maximum(1 - jnp.sum(rows**2, axis=0), eps(rows) ** 0.5)
     return LowRank(rows * jnp.sqrt(diagonal), rest * diagonal)
-
-
-def _with_unseen_columns(diagonal: Array, num_rows: int) -> Array:
-    """A column that is zero in a sample is taken to be as if one typical entry had been met."""
-    return jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal) / num_rows)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .factorisations import lane_by_lane
-from .gram import raised_factor, weighted_gram
+from .gram import raised_factor, upper_gram
 from .probes import generic_rows
 from .products import times, times_transpose
 from .vectors import attainable_accuracy, finite_part, unit
@@ -23,14 +23,14 @@ _BLOCK = 256
 
 
 @lane_by_lane
-def _divided_by(factor: Array, rows: Array) -> Array:
+def divided_by_factor(factor: Array, rows: Array) -> Array:
     """`rows` times the inverse of the upper-triangular `factor`."""
     return jax.lax.linalg.triangular_solve(factor.T, rows.T, left_side=True, lower=True).T
 
 
 def _solver(factor: Array) -> Product:
     """By products, since a BLAS call in every iteration would wake its threads to fight with XLA's."""
-    inverse = _divided_by(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    inverse = divided_by_factor(factor, jnp.eye(len(factor), dtype=factor.dtype))
     return lambda rows: times_transpose(times(rows, inverse), inverse)
 
 
@@ -52,7 +52,7 @@ def nystrom_inverse(product: Product, rank: int, like: Array) -> Callable[[Array
         return functools.partial(_whole_inverse, signs[:, None] * core * signs)
     mean = jnp.abs(jnp.trace(core)) / size
     raised = jnp.diagonal(core) + attainable_accuracy(like) * mean * size / rank
-    columns = finite_part(_divided_by(raised_factor(core, raised), sketch))
+    columns = finite_part(divided_by_factor(raised_factor(core, raised), sketch))
     # What the sketch missed is taken as a multiple of the identity. Woodbury's formula is a difference, which
     # loses as many digits as the diagonal is below A.
     probe = unit(generic_rows(like, 2)[1])
@@ -69,7 +69,7 @@ def _whole_inverse(matrix: Array, shift: Array) -> Product:
 
 def _woodbury(columns: Array, missed: Array, shift: Array) -> Product:
     inverse = jnp.broadcast_to(1 / (missed + shift), len(columns))
-    gram = weighted_gram(columns, inverse)
+    gram = upper_gram(columns, inverse)
     solve_core = _solver(raised_factor(gram, jnp.diagonal(gram) + 1))
     return lambda rows: (
         inverse * (rows - times_transpose(solve_core(times(inverse * rows, columns)), columns))

@@ -223,3 +223,10 @@ def curvature_fault(
         (run.indefinite & is_clear, Cause.METRIC_INDEFINITE),
         (run.indefinite | (run.iterations == 0), Cause.METRIC_SINGULAR),
     )
+
+
+def seems_semidefinite(operator: Operator, like: Array) -> Array:
+    """Whether it is symmetric, and a short Krylov run meets no curvature that is clearly negative."""
+    mean, symmetric = probe(operator, like)
+    margin = jnp.where(mean == 0, 1, eps(like) ** 0.5 * jnp.abs(mean))
+    return symmetric & (curvature_fault(lambda row: operator(row) + margin * row, lambda row: row, like) == 0)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 
-def _hashed(words: Array) -> Array:
+def hashed(words: Array) -> Array:
     """An integer hash: the multipliers are odd numbers with well-mixed bits."""
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         words = (words ^ (words >> 15)) * jnp.uint32(multiplier)
@@ -28,8 +28,8 @@ def quick_gaussian_rows(seed: Array, step_index: Array, count: int, like: Array)
 
     This is one kernel. On a CPU Threefry is about forty, and took a third of a short solve.
     """
-    stream = _hashed(_hashed(_hashed(seed[0] + jnp.uint32(1)) ^ seed[1]) + step_index.astype(jnp.uint32))
-    bits = _hashed(_hashed(_counters(like, count) + stream) ^ seed[1] ^ (stream >> 7))
+    stream = hashed(hashed(hashed(seed[0] + jnp.uint32(1)) ^ seed[1]) + step_index.astype(jnp.uint32))
+    bits = hashed(hashed(_counters(like, count) + stream) ^ seed[1] ^ (stream >> 7))
     # The top 23 bits give an odd multiple of 2⁻²³ in (−1, 1).
     uniform = ((bits >> 8) | 1).astype(jnp.float32) * 2.0**-23 - 1
     return (2**0.5 * jax.lax.erf_inv(uniform)).astype(like.dtype)
@@ -37,7 +37,7 @@ def quick_gaussian_rows(seed: Array, step_index: Array, count: int, like: Array)
 
 def generic_rows(like: Array, count: int) -> Array:
     """Fixed vectors with no structure, far cheaper to compile than a random draw."""
-    index = _hashed(_counters(like, count))
+    index = hashed(_counters(like, count))
     # The top bit gives the sign, and the lowest eight a size between 1 and 1.25.
     return jnp.where(index >> 31 == 0, 1, -1) * (1 + (index & 0xFF).astype(like.dtype) / 1024)
 

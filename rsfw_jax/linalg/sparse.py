@@ -1,4 +1,4 @@
-"""A sparse symmetric operator whose product is a few shifts and gathers, on a CPU and on a GPU."""
+"""Sparse matrices whose products are a few shifts and gathers, on a CPU and on a GPU."""
 
 from typing import Any
 
@@ -14,8 +14,9 @@ from ..runtime.lanes import on_stored
 from .operators import ROUNDING_OF_DATA, Factor, Operator, curvature_fault, diagonal_fault, scaling
 from .rows import Rows
 
-# Wider chunks waste more on padding, and each column of a chunk is one more gather to compile.
-_CHUNK_WIDTH = 8
+# Each column of a chunk is one more gather to compile. Adding up a row's chunks costs, for each of them, as
+# much as this many entries do.
+_WIDEST_CHUNK, _COST_OF_CHUNK = 16, 3
 # A shift costs about a fifth of a gather for each entry, so a band pays well before it is full.
 _LEAST_FILL = 0.25
 _MOST_BANDS = 16
@@ -37,12 +38,66 @@ def _split_bands(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     return offsets.astype(np.int32), bands, rest
 
 
-class Sparse(Operator):
-    """The diagonal, any well-filled bands, and the rest of each row in zero-padded chunks of equal width.
+class ChunkedRows(eqx.Module):
+    """A sparse matrix with each row in zero-padded chunks of equal width.
 
     Equal widths make the product regular. Chunks keep the padding small when one row is much
     longer than the others, as a hub's is in a graph.
     """
+
+    columns: Array
+    """(chunks, width)"""
+    values: Array
+    """(chunks, width)"""
+    owners: Array
+    """The row of each chunk, in ascending order."""
+    num_rows: int = eqx.field(static=True)
+    has_one_chunk_a_row: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, matrix: Any) -> "ChunkedRows":
+        """`matrix` is a CSR array of SciPy."""
+        lengths = np.diff(matrix.indptr)
+        distinct, counts = np.unique(lengths, return_counts=True)
+        width = min(
+            range(1, _WIDEST_CHUNK + 1),
+            key=lambda width: counts @ -(-distinct // width) * (width + _COST_OF_CHUNK),
+        )
+        chunks = -(-lengths // width)
+        owners = np.repeat(np.arange(len(lengths), dtype=np.int32), chunks)
+        filled = np.full(len(owners), width, np.int8)
+        filled[np.cumsum(chunks)[lengths > 0] - 1] = (lengths[lengths > 0] - 1) % width + 1
+        is_entry = np.arange(width, dtype=np.int8) < filled[:, None]
+        columns, values = np.zeros(is_entry.shape, np.int32), np.zeros(is_entry.shape, matrix.dtype)
+        columns[is_entry], values[is_entry] = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+        is_regular = bool(np.all(chunks == 1))
+        return cls(jnp.asarray(columns), jnp.asarray(values), jnp.asarray(owners), len(lengths), is_regular)
+
+    def times(self, rows: Array) -> Array:
+        """The matrix times one vector, or times each row of an array."""
+        if len(self.owners) == 0:
+            return jnp.zeros((*rows.shape[:-1], self.num_rows), rows.dtype)
+        flat = rows.reshape(-1, rows.shape[-1])
+        # Left alone, XLA would repeat whatever made the rows, such as a Gaussian draw, for every entry.
+        result = on_stored(self._gathered, flat[0] if len(flat) == 1 else flat.T, self.owners[0])
+        return result.T.reshape(*rows.shape[:-1], self.num_rows)
+
+    def _gathered(self, vectors: Array) -> Array:
+        values = self.values if vectors.ndim == 1 else self.values[..., None]
+        partial: Any = sum(
+            values[:, slot]
+            * vectors.at[self.columns[:, slot]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for slot in range(self.columns.shape[1])
+        )
+        if self.has_one_chunk_a_row:
+            return partial
+        return jax.ops.segment_sum(
+            partial, self.owners, self.num_rows, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+
+class Sparse(Operator):
+    """A symmetric matrix as its diagonal, any well-filled bands, and the rest."""
 
     diagonal: Array
     radii: Array
@@ -50,13 +105,7 @@ class Sparse(Operator):
     offsets: Array
     bands: Array
     """Entry i of a band lies in row i, and in the column (i + offset) mod n."""
-    columns: Array
-    """(width, chunks)"""
-    values: Array
-    """(width, chunks)"""
-    owners: Array
-    """The row of each chunk, in ascending order."""
-    has_one_chunk_a_row: bool = eqx.field(static=True)
+    rest: ChunkedRows
     is_cheap = False
 
     def __init__(self, matrix: Any, name: str) -> None:
@@ -70,21 +119,10 @@ class Sparse(Operator):
         if abs(matrix - matrix.T).max() > ROUNDING_OF_DATA * abs(matrix).max():
             raise ValueError(f"{name} is not symmetric; use (M + M.T) / 2")
         offsets, bands, rest = _split_bands(matrix)
-        lengths = np.diff(rest.indptr)
-        width = int(np.clip(lengths.max(), 1, _CHUNK_WIDTH))
-        chunks = -(-lengths // width)
-        self.has_one_chunk_a_row = bool(np.all(chunks == 1))
-        first_slot = (np.cumsum(chunks) - chunks) * width
-        slots = np.arange(rest.nnz) + np.repeat(first_slot - rest.indptr[:-1], lengths)
-        columns = np.zeros(chunks.sum() * width, np.int32)
-        values = np.zeros(chunks.sum() * width, matrix.dtype)
-        columns[slots], values[slots] = rest.indices, rest.data
+        self.rest = ChunkedRows.of(rest)
         self.diagonal = jnp.asarray(matrix.diagonal())
         self.radii = jnp.asarray(abs(matrix).sum(axis=1) - abs(matrix.diagonal()))
         self.offsets, self.bands = jnp.asarray(offsets), jnp.asarray(bands)
-        self.columns = jnp.asarray(columns.reshape(-1, width).T)
-        self.values = jnp.asarray(values.reshape(-1, width).T)
-        self.owners = jnp.asarray(np.repeat(np.arange(len(lengths), dtype=np.int32), chunks))
 
     @property
     def size(self) -> int:
@@ -101,40 +139,24 @@ class Sparse(Operator):
         """The row, column and value of each entry that is not zero, in row-major order."""
         index = np.arange(self.size)
         shifted = (index + np.asarray(self.offsets)[:, None]) % self.size
-        rows = np.r_[np.tile(index, 1 + len(self.bands)), np.tile(self.owners, len(self.values))]
-        columns, values = (
-            np.r_[index, np.ravel(shifted), np.ravel(self.columns)],
-            np.r_[np.asarray(self.diagonal), np.ravel(self.bands), np.ravel(self.values)],
-        )
+        owners = np.repeat(self.rest.owners, self.rest.values.shape[1])
+        rows = np.r_[np.tile(index, 1 + len(self.bands)), owners]
+        columns = np.r_[index, np.ravel(shifted), np.ravel(self.rest.columns)]
+        values = np.r_[np.asarray(self.diagonal), np.ravel(self.bands), np.ravel(self.rest.values)]
         table = np.column_stack([rows, columns, values]).astype(np.float64)[np.lexsort([columns, rows])]
         return table[table[:, 2] != 0]
 
     def apply(self, rows: Rows) -> Array:
         result = rows.dense * self.diagonal
-        # Left alone, XLA would repeat whatever made the rows, such as a Gaussian draw, for every entry.
         if len(self.bands):
             twice = jnp.tile(rows.dense, 2)
             result += on_stored(self._banded, twice, self.offsets[0])
-        if len(self.owners):
-            result += on_stored(self._gathered, rows.dense.T, self.owners[0]).T
-        return result
+        return result + self.rest.times(rows.dense) if len(self.rest.owners) else result
 
     def _banded(self, twice: Array) -> Any:
         return sum(
             band * jax.lax.dynamic_slice_in_dim(twice, offset, self.size, -1, allow_negative_indices=False)
             for band, offset in zip(self.bands, self.offsets, strict=True)
-        )
-
-    def _gathered(self, vectors: Array) -> Array:
-        values = self.values if vectors.ndim == 1 else self.values[..., None]
-        partial: Any = sum(
-            weights * vectors.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for weights, columns in zip(values, self.columns, strict=True)
-        )
-        if self.has_one_chunk_a_row:
-            return partial
-        return jax.ops.segment_sum(
-            partial, self.owners, self.size, indices_are_sorted=True, mode="promise_in_bounds"
         )
 
     def factor(self, like: Array) -> Factor:

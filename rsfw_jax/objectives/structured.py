@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..designs.base import Design, as_design
+from ..designs.sampling import NARROW, approximate_gram, factor_of_sampled_gram, sampled_gram_work
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
 from ..linalg.factorisations import cholesky_solve
-from ..linalg.gram import LowRank, approximate_gram, factor_of_sampled_gram, sampled_gram_work
+from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
 from ..linalg.operators import generic_vector
 from ..linalg.products import inner, times
@@ -66,13 +68,11 @@ class StructuredObjective(Objective):
         """Whether the Hessian is constant, so that it need not be taken again."""
         return False
 
-    @property
-    def strong_convexity(self) -> Array | None:
-        """A known lower bound on the eigenvalues of the Hessian, which can certify a free part."""
-        return None
-
     def curvature_floor(self) -> Array | None:
-        """A lower bound of either sign on the Hessian's eigenvalues, to rounding. It can spare a search."""
+        """A lower bound of either sign on the Hessian's eigenvalues, everywhere and to rounding.
+
+        It can spare the search for negative curvature, and certify a free part.
+        """
         return None
 
     def conformed_to(self, layout: Layout) -> "StructuredObjective":
@@ -171,7 +171,7 @@ class StructuredObjective(Objective):
         and `solve_hessian` the set's first guide."""
         return False
 
-    def hessian_as_gram(self, point: Lifted) -> tuple[Array, Array, Array | float] | None:
+    def hessian_as_gram(self, point: Lifted) -> tuple[Array | Design, Array, Array | float] | None:
         """A matrix A, weights w ≥ 0 and a ridge for which ∇²f is about Aᵀ·diag(w)·A + ridge·I, or None.
 
         The diagonal, the rough Hessian and the factor then follow.
@@ -182,8 +182,8 @@ class StructuredObjective(Objective):
         """The diagonal of ∇²f, if it costs no more than a product."""
         if (gram := self.hessian_as_gram(point)) is None:
             return None
-        matrix, weights, ridge = gram
-        return weights @ matrix**2 + ridge
+        squares = as_design(gram[0]).column_squares(gram[1])
+        return None if squares is None else squares + gram[2]
 
     def typical_curvature(self, point: Lifted) -> Array:
         """The size of most eigenvalues of ∇²f: their mean, and far less if a few outweigh the rest."""
@@ -196,7 +196,9 @@ class StructuredObjective(Objective):
         """A stand-in for ∇²f that costs about one product, and is made at the start of a dear solve."""
         if (gram := self.hessian_as_gram(point)) is None:
             return None
-        rough = approximate_gram(*gram[:2])
+        design = as_design(gram[0])
+        # The normal equations of a narrow least-squares problem leave nothing for a second step.
+        rough = approximate_gram(design, gram[1], in_full=self.is_quadratic and design.shape[1] <= NARROW)
         return rough._replace(diagonal=rough.diagonal + gram[2])
 
     def factor_hessian(self, point: Lifted, shift: Array) -> Any:
@@ -205,7 +207,7 @@ class StructuredObjective(Objective):
         The solver weighs their cost against that of its steps, and may call this seldom or never.
         """
         gram = self.hessian_as_gram(point)
-        return None if gram is None else factor_of_sampled_gram(*gram[:2], gram[2] + shift)
+        return None if gram is None else factor_of_sampled_gram(as_design(gram[0]), gram[1], gram[2] + shift)
 
     def factor_work(self, point: Lifted, shift: Array) -> float:
         """The `estimated_work` of `factor_hessian`."""

@@ -135,8 +135,8 @@ class Cause(enum.IntEnum):
     EMPTY = "The set is empty: its members have no point in common."
     INCONSISTENT = "The set is empty: its equalities contradict one another, or the entries that bounds fix."
     NO_COMMON_INTERIOR = (
-        "The set has no points clearly inside a curved member: the other members only touch it, or the "
-        "dtype cannot tell. Enlarge that member."
+        "No point clearly inside the set was found: the other members only touch a curved one, or the "
+        "dtype cannot tell. Enlarge that member, or bring the variables to one scale."
     )
     FREE_PART = (
         "No bound on the gap could be had: a part of the variable is free, and the objective does not prove "
@@ -154,6 +154,12 @@ class Cause(enum.IntEnum):
         "The sections stopped making progress while the gap was still large, as random ones do where bounds "
         "or inequalities meet. Use Guided() sections."
     )
+
+    # Linear models and kernels.
+    WEIGHTS = "The objective's weights must be finite, not negative and not all zero."
+    DESIGN_NOT_LINEAR = "A function that serves as a design must be linear. Move any offset into the targets."
+    KERNEL = "The kernel must be symmetric and positive semidefinite."
+    BANDWIDTH = "The bandwidth must be positive and finite."
 
 
 # A cause's number may carry, above these bits, one bit for each member of a composite set that it concerns.

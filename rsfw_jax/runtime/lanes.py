@@ -53,16 +53,16 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     )
 
 
-def on_stored(function: Callable[[Array], Array], array: Array, index: Array) -> Array:
+def on_stored(function: Callable[[Array], Tree], array: Array, index: Array) -> Tree:
     """`function(array)`, fused with nothing before or after it. `index` is traced, and not negative.
 
     On a CPU only a branch stops XLA from fusing. It is always taken.
     """
 
-    def apply(array: Array) -> Array:  # JAX hashes what it is given, and a method of a module has no hash.
+    def apply(array: Array) -> Tree:  # JAX hashes what it is given, and a method of a module has no hash.
         return function(array)
 
-    def skip(array: Array) -> Array:
+    def skip(array: Array) -> Tree:
         return zeros_like_result(lambda: apply(array))
 
     return jax.lax.platform_dependent(

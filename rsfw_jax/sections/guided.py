@@ -46,6 +46,8 @@ _CHEAP_PRODUCT = 1e6
 # A step reads its cache several times, which should cost little beside its products.
 _READS_OF_CACHE = 16
 _SMALLEST_CACHE = 5
+# A default cache takes at most this many bytes, unless that leaves it too few rows to work with.
+_CACHE_BUDGET = 1 << 28
 
 
 class Guided(SectionFamily):
@@ -57,7 +59,7 @@ class Guided(SectionFamily):
     With mini-batch gradients, as in `optimizer`, nothing is cached: `cache` and `sketch` have no effect.
 
     Args:
-        cache: The most rows to keep. Memory is O(cache · n). By default it follows the problem.
+        cache: The most rows to keep. Memory is O(cache · n). The default fits the problem, and 256 MB.
         random: Fresh Haar rows per step. `Corrective` gains at least the paper's step on them.
         sketch: Rows of a random range sketch of the Hessian to start the cache with. With a `cache` given,
             there is one by default on large problems over a ball or a diagonal ellipsoid.
@@ -102,15 +104,17 @@ class Guided(SectionFamily):
         if self.cache is None and self.sketch is None and is_scaled_ball(problem.geometry):
             return self._over_scaled_ball(problem, like)
         size, per_step, sketch = len(like), self.random + MOST_GUIDES, self.sketch
+        most = self.cache or max(
+            _CACHE_BUDGET // tree_bytes(problem.lifted_form(like)), _ESSENTIAL_ROWS + (sketch or 0) + per_step
+        )
         if sketch is None:
             worthwhile = problem.geometry.metric.diagonal is not None and size > _SMALLEST_SKETCHED
             sketch = _DEFAULT_SKETCH if worthwhile else 0
-            if self.cache is not None:
-                sketch = min(sketch, int((self.cache - per_step - _ESSENTIAL_ROWS) * _SKETCH_SHARE))
+            sketch = min(sketch, int((most - per_step - _ESSENTIAL_ROWS) * _SKETCH_SHARE))
         sketch = min(sketch, size)
         permanent = max(sketch, size if size <= _SMALL_PROBLEM else 0) + _ESSENTIAL_ROWS
         capacity = self.cache or max(sketch + problem.geometry.cache_rows, permanent + 2 * per_step)
-        capacity = min(capacity, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
+        capacity = min(capacity, most, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
         cost = factor_cost(problem, like) if problem.product_work(like) > _CHEAP_PRODUCT else None
         products = newton_budget(problem, like) if self.cache is None and size > _SMALL_PROBLEM else 0
@@ -124,7 +128,7 @@ class Guided(SectionFamily):
         if not is_dear or (cost is None and jax.eval_shape(problem.objective.rough_hessian, form) is None):
             sketch = SketchPlan.for_products_of(work, len(like)) if self.preconditioner is None else None
             return KrylovSections(self.random, self.preconditioner, sketch)
-        affordable = int(work * like.dtype.itemsize / (_READS_OF_CACHE * tree_bytes(form)))
+        affordable = int(min(work * like.dtype.itemsize / _READS_OF_CACHE, _CACHE_BUDGET) / tree_bytes(form))
         rows = max(min(affordable, problem.geometry.cache_rows), _SMALLEST_CACHE)
         return SubspaceSections(self.random, CachedSections(0, self.preconditioner, rows, rows // 2, 0, cost))
 

@@ -112,13 +112,11 @@ class _KrylovSection(WholeSection):
             others = jnp.where(target == Target.RANDOM_VERTEX, random, ball.to_vertex())
             return self.feasible(jnp.where(is_newton, newton, others)), jnp.where(is_newton, curvature, 0)
 
-        def gap_after(move: Move) -> Array:
+        def after(move: Move) -> tuple[Array, _Memory]:
             gradient = objective.gradient(move.evaluation.partials, point.vector)
-            return gap_at(geometry, move.point.vector, gradient, ball.length)
+            return gap_at(geometry, move.point.vector, gradient, ball.length), memory
 
-        return Model(
-            towards, random_gap, short_step_bound(random_gap, met * squared_length), gap_after, memory
-        )
+        return Model(towards, random_gap, short_step_bound(random_gap, met * squared_length), after)
 
     def _run(self, ball: UnitBall) -> tuple[Descent, _Memory]:
         position, memory, length = self.position, self.memory, ball.length

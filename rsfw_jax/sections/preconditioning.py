@@ -33,6 +33,8 @@ LEAST_SHARE_OF_BOUND = 0.003
 # A factor may hold this share of the numbers that a product reads, and this many in all. Every lane of a
 # sweep has its own, and making one takes a few more matrices of its size.
 _LARGEST_SHARE, _MOST_NUMBERS = 1 / 8, (1 << 24) + (1 << 22)
+# Where a product is far dearer than that, as with features that are never stored, it may hold more.
+_SMALL_SHARE, _MOST_NUMBERS_AT_ALL = 1 / 256, (1 << 26) + (1 << 22)
 _COPIES_OF_FACTOR = 2
 
 
@@ -47,7 +49,8 @@ def factor_cost(problem: Problem, like: Array) -> FactorCost | None:
     objective, point, work = problem.objective, problem.lift(Rows(like)), problem.product_work(like)
     metric = _metric(problem)
     factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
-    if factor is None or tree_bytes(factor) > min(_LARGEST_SHARE * work, _MOST_NUMBERS) * like.dtype.itemsize:
+    most = max(min(_LARGEST_SHARE * work, _MOST_NUMBERS), min(_SMALL_SHARE * work, _MOST_NUMBERS_AT_ALL))
+    if factor is None or tree_bytes(factor) > most * like.dtype.itemsize:
         return None
     rows = _COPIES_OF_FACTOR * tree_bytes(factor) // tree_bytes(point)
     return FactorCost(int(objective.factor_work(point, metric) / work), rows)
@@ -125,7 +128,7 @@ def _newton_step(position: Position, gradient: Gradient, solve: Callable[[Array]
     geometry, (multiplier,) = position.problem.geometry, gradient.multipliers
     ((constraint, seen),), metric = geometry.members(position.point), metric_diagonal(geometry)
     normal = constraint.gradient(seen)
-    step, inwards = -jax.vmap(solve)(jnp.stack([gradient.residual, normal]))
+    step, inwards = -jax.lax.map(solve, jnp.stack([gradient.residual, normal]))
     inwards, length = unit(inwards), norm(inwards)
     excess, slope, curvature = dots(
         (step, normal + metric * step / 2), (inwards, normal + metric * step), (inwards, metric * inwards)

@@ -47,7 +47,7 @@ class Move(NamedTuple):
     target: Any = 0
     """The `Target` that the step went towards, if the rule used the section's model."""
     notes: Any = None
-    """The `notes` of the section's model, if the rule used that."""
+    """What the section's model noted for its family, if the rule used that."""
 
 
 class Target(enum.IntEnum):
@@ -68,10 +68,8 @@ class Model(NamedTuple):
     """The Frank-Wolfe gap of the random rows alone."""
     short_step_bound: Array
     """The most that the paper's short step on those rows could gain."""
-    gap_after: Callable[[Move], Array]
-    """A cheap estimate of the gap once the move has been made."""
-    notes: Any = None
-    """What the family should learn from the work on this model."""
+    after: Callable[[Move], tuple[Array, Any]]
+    """Once a move is made: a cheap estimate of the gap there, and notes for the section's family."""
 
 
 def short_step_bound(gap: Array, curvature: Array) -> Array:
@@ -199,11 +197,11 @@ class SpannedSection(Section):
             step = when(target != Target.RANDOM_VERTEX, lambda _: region.minimize(slopes, matrix), random)
             return section.direction(step), step @ hessian @ step
 
-        def gap_after(move: Move) -> Array:
-            return jnp.maximum(region.estimate_gap(slopes), move.section_gap)
+        def after(move: Move) -> tuple[Array, None]:
+            return jnp.maximum(region.estimate_gap(slopes), move.section_gap), None
 
         gap = jnp.maximum(-slopes @ random, 0)
-        return Model(towards, gap, short_step_bound(gap, random @ hessian @ random), gap_after)
+        return Model(towards, gap, short_step_bound(gap, random @ hessian @ random), after)
 
     def second_order(self) -> "SpannedSection":
         """The section with its compressed Hessian."""

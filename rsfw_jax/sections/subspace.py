@@ -15,7 +15,7 @@ from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
 from ..linalg.probes import seed_words
 from ..linalg.trust_region import minimize_in_ball
-from ..linalg.vectors import positive_diagonal
+from ..linalg.vectors import attainable_accuracy, positive_diagonal
 from ..runtime.lanes import when
 from .base import SectionFamily
 from .cached import CachedSections
@@ -23,7 +23,8 @@ from .problem import Position
 from .section import Model, Move, Section, SpannedSection, Target, short_step_bound
 from .unit_ball import UnitBall, gap_at, metric_diagonal
 
-# A rough model is solved to this share of its first residual, in products that cost next to nothing.
+# A rough model is solved to this share of its first residual, in products that cost next to nothing. One
+# that is small enough to be kept whole may be exact, and is solved to the end.
 _FORCING = 0.003
 _BUDGET = 512
 
@@ -72,28 +73,29 @@ class SubspaceSections(SectionFamily):
     def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
         cached = self.cached.record_move(memory.cached, position, move)
         cached = cached._replace(has_jumped=cached.has_jumped | (move.target == Target.RANDOM_VERTEX))
-        return memory._replace(cached=cached, gradient=_gradient_after(position, move))
+        gradient = _gradient_after(position, move) if move.notes is None else move.notes
+        return memory._replace(cached=cached, gradient=gradient)
 
     def record_jump(self, memory: _Memory) -> _Memory:
         return memory._replace(cached=self.cached.record_jump(memory.cached))
 
 
 def _gradient_after(position: Position, move: Move) -> Array:
-    """The compiler merges the two calls of a step."""
     return position.problem.objective.gradient(move.evaluation.partials, move.point.vector)
 
 
 def _to_minimum(ball: UnitBall, hessian: LowRank) -> Array:
     start, first = ball.at_rest()
     product, squared_residual = ball.scaled(hessian.times), jnp.sum(first.direction**2)
+    forcing = attainable_accuracy(start) if hessian.is_whole else _FORCING
     run = minimize_in_ball(
         product,
         start,
         product(start),
         first.gradient,
         first,
-        precondition=ball.jacobi(hessian.diagonal + jnp.sum(hessian.rows**2, axis=0)),
-        is_enough=lambda _change, _gap, residual: residual**2 <= _FORCING**2 * squared_residual,
+        precondition=ball.jacobi(hessian.whole_diagonal(len(start))),
+        is_enough=lambda _change, _gap, residual: residual**2 <= forcing**2 * squared_residual,
         budget=_BUDGET,
         continues=jnp.bool(False),
     )
@@ -122,7 +124,8 @@ class _Section(SpannedSection):
             lifted = when(target == Target.RANDOM_VERTEX, lambda _: self.feasible(random), direction)
             return lifted, curvature
 
-        def gap_after(move: Move) -> Array:
-            return gap_at(geometry, move.point.vector, _gradient_after(position, move), self.ball.length)
+        def after(move: Move) -> tuple[Array, Array]:
+            gradient = _gradient_after(position, move)
+            return gap_at(geometry, move.point.vector, gradient, self.ball.length), gradient
 
-        return Model(towards, gap, short_step_bound(gap, met * squared_length), gap_after)
+        return Model(towards, gap, short_step_bound(gap, met * squared_length), after)

@@ -17,7 +17,7 @@ from ..inputs import checks
 from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
 from ..linalg.lifted import Lifted
-from ..linalg.operators import Operator, curvature_fault, probe
+from ..linalg.operators import Operator, probe, seems_semidefinite
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
 from ..linalg.sparse import Sparse
@@ -98,6 +98,7 @@ class GraphEnergy(SmoothSet):
 
         signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)
         in_range = signs & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
+        is_checked = isinstance(self.laplacian, Sparse)  # That was done when the set was made.
         return Geometry(
             constraints=(energy,),
             depths=(self.level,),
@@ -105,21 +106,10 @@ class GraphEnergy(SmoothSet):
             metric=Metric.from_images(),
             fault=first_cause(
                 (~in_range, Cause.GRAPH_WEIGHTS),
-                (~_seems_semidefinite(self.laplacian, start), Cause.LAPLACIAN),
+                (not is_checked and ~seems_semidefinite(self.laplacian, start), Cause.LAPLACIAN),
             ),
             cache_rows=_CACHE_ROWS,
         )
-
-
-def _seems_semidefinite(laplacian: Operator, like: Array) -> Array:
-    if isinstance(laplacian, Sparse):  # It was checked when the set was made.
-        return jnp.bool(True)
-    mean, symmetric = probe(laplacian, like)
-    # A Laplacian is singular, and curvature at the level of rounding has no sign.
-    margin = jnp.where(mean == 0, 1, eps(like) ** 0.5 * jnp.abs(mean))
-    return symmetric & (
-        curvature_fault(lambda row: laplacian(row) + margin * row, lambda row: row, like) == 0
-    )
 
 
 class _Energy(Constraint):

@@ -23,6 +23,7 @@ from ..sets.base import ConvexSet
 from .assembly import Specification
 from .composite_result import finish_composite
 from .footprint import require_room
+from .implied_intercept import ImpliedIntercept, without_free_intercept
 from .solution import Solution, State
 from .solve import solve
 from .stopping import Settings
@@ -40,6 +41,12 @@ class Task(eqx.Module):
     settings: Settings
     x0: Array
     layout: Layout = eqx.field(static=True)
+    intercept: ImpliedIntercept | None = eqx.field(static=True)
+    """Given if `x0` and `layout` leave out a free intercept."""
+
+    def flat_variable(self, x: Any) -> Array:
+        """The flat form of a solution's x."""
+        return self.layout.flatten(x if self.intercept is None else x[0], "x")
 
     @property
     def member_labels(self) -> list[str]:
@@ -93,10 +100,13 @@ def make_task(
     vector, layout = flatten(x0, "x0")
     if any(dtype.itemsize < 4 for dtype in layout.dtypes):
         raise TypeError("x0 must be float32 or float64: a gap cannot be certified in 16 bits")
+    intercept = None
+    if (reduced := without_free_intercept(fun, constraint, layout)) is not None:
+        fun, constraint, layout, intercept = reduced
+        vector = vector[: layout.size]
     specification = Specification.of(as_objective(fun, args, layout), constraint, sections, step, layout)
-    return Task(
-        specification, _settings(rtol, atol, max_steps, history, progress, layout.dtype), vector, layout
-    )
+    settings = _settings(rtol, atol, max_steps, history, progress, layout.dtype)
+    return Task(specification, settings, vector, layout, intercept)
 
 
 def require_state(state: Any, task: Task, lanes: tuple[int, ...] = ()) -> None:
@@ -125,14 +135,10 @@ def run(task: Task, key: Array, state: State | None) -> Solution:
     solution = solve(method, task.settings, start, key, state)
     if isinstance(given.feasible_set, Conformed):
         solution = finish_composite(method, solution, (given.objective, given.feasible_set.members), x0)
-        return dataclasses.replace(solution, x=task.layout.unflatten(solution.x))
-    x, value, multiplier = implicit.differentiable(
-        given.objective,
-        given.feasible_set,
-        x0,
-        solution.x,
-        solution.value,
-        solution.multiplier,
-        solution.success,
-    )
-    return dataclasses.replace(solution, x=task.layout.unflatten(x), value=value, multiplier=multiplier)
+    else:
+        found = solution.x, solution.value, solution.multiplier, solution.success
+        x, value, multiplier = implicit.differentiable(given.objective, given.feasible_set, x0, *found)
+        solution = dataclasses.replace(solution, x=x, value=value, multiplier=multiplier)
+    if task.intercept is not None:
+        return task.intercept.completed(solution, given.objective)
+    return dataclasses.replace(solution, x=task.layout.unflatten(solution.x))

@@ -70,4 +70,5 @@ class Corrective(Rule):
         stay = Move(position.point, position.evaluation, zero, zero, zero, zero, zero, no, no, jnp.int32(0))
         start = (stay, zero, jnp.int32(Target.MODEL_MINIMUM))
         move = jax.lax.while_loop(lambda state: state[2] != Target.NONE, attempt, start)[0]
-        return move._replace(estimated_gap=model.gap_after(move), notes=model.notes), memory
+        estimated_gap, notes = model.after(move)
+        return move._replace(estimated_gap=estimated_gap, notes=notes), memory

@@ -98,7 +98,7 @@ class Checkpoint:
         if self._manifest is None or self._manifest["problem"]["build"] == self._identity["build"]:
             return
         for lane in np.flatnonzero(np.isfinite(solution.value))[:1]:
-            x = task.layout.flatten(take(solution.x, lane), "x")
+            x = task.flat_variable(take(solution.x, lane))
             stored, (value, initial) = solution.value[lane], _values(task, x)
             if not abs(value - stored) <= fingerprint_tolerance(x) * max(abs(stored), abs(initial - stored)):
                 raise self._refusal(

@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.stats
 
 from rsfw_jax.linalg.conversion import as_operator
-from rsfw_jax.linalg.gram import approximate_gram, factor_of_sampled_gram, on_sample, weighted_gram
+from rsfw_jax.linalg.gram import upper_gram
 from rsfw_jax.linalg.nystrom import nystrom_inverse
 from rsfw_jax.linalg.probes import quick_gaussian_rows, seed_words
 from rsfw_jax.linalg.products import dots
@@ -21,34 +21,12 @@ def condition(approximation, matrix):
     return ratios.max() / ratios.min()
 
 
-@pytest.mark.parametrize("shape", [(7, 3), (1100, 530)])
+@pytest.mark.parametrize("shape", [(7, 3), (2101, 530)])
 def test_a_gram_matrix_in_blocks_and_bands(shape):
     matrix, weights = GENERATOR.normal(size=shape), GENERATOR.random(shape[0])
     np.testing.assert_allclose(
-        jax.jit(weighted_gram)(matrix, weights), matrix.T * weights @ matrix, atol=1e-10
+        np.triu(jax.jit(upper_gram)(matrix, weights)), np.triu(matrix.T * weights @ matrix), atol=1e-10
     )
-
-
-def test_a_sampled_factor_is_exact_for_the_samples_weights_and_preconditions_the_whole():
-    matrix, weights = GENERATOR.normal(size=(6000, 400)) * np.geomspace(1, 1e6, 400), GENERATOR.random(6000)
-    factor, sampled = (
-        np.asarray(jax.jit(factor_of_sampled_gram)(matrix, weights, 2.0)),
-        np.asarray(on_sample(matrix, weights)),
-    )
-    assert np.mean(sampled > 0) < 0.5
-    assert condition(factor.T @ factor, matrix.T * sampled @ matrix + 2 * np.eye(400)) < 1 + 1e-6
-    assert condition(factor.T @ factor, matrix.T * weights @ matrix + 2 * np.eye(400)) < 15
-
-
-@pytest.mark.parametrize("width", [40, 300])
-def test_a_rough_gram_matrix_has_the_steep_axes_whatever_the_columns_scales(width):
-    steep = 10 * GENERATOR.normal(size=(9000, 5)) @ GENERATOR.normal(size=(5, width))
-    matrix = (steep + GENERATOR.normal(size=(9000, width))) * np.geomspace(1e-4, 1e4, width)
-    rough, exact = jax.jit(approximate_gram)(matrix, np.ones(9000)), matrix.T @ matrix
-    whole = np.asarray(rough.rows.T @ rough.rows + jnp.diag(rough.diagonal))
-    assert condition(np.diag(np.diag(exact)), exact) > 1e4
-    assert condition(whole, exact) < 10
-    assert condition(np.linalg.inv(jax.jit(type(rough).inverse)(rough)), whole) < 1.01
 
 
 @pytest.mark.parametrize(("rank", "most"), [(40, 10), (150, 1 + 1e-6)])

@@ -1,4 +1,4 @@
-"""`rsfw demo`: kernel-logistic regression in a ball of the kernel's norm."""
+"""`rsfw demo`: kernel-logistic regression, through random features that are never stored."""
 
 import os
 import time
@@ -6,17 +6,19 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.stats
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import extras
+from rsfw_jax.experiments.data.catalogue import DataError
 from rsfw_jax.experiments.data.datasets import Split, load_higgs
-from rsfw_jax.experiments.data.features import RandomFourierFeatures
 
-_HIGGS_ROWS = (10_000, 5_000)
+# Training and test rows: the first pair, or the second from a short file.
+_HIGGS_ROWS, _FEWER_HIGGS_ROWS = (40_000, 10_000), (10_000, 5_000)
 _SMALL_TRAIN_ROWS = 400
-_NUM_FEATURES = 1024
-_RADIUS = 10.0
-_L2 = 1e-4
+_NUM_FEATURES = 2048
+# The radius is the only regulariser. A smaller one costs accuracy on HIGGS, and a larger one gains none.
+_RADIUS = 40.0
 
 
 def _split(inputs: np.ndarray, is_positive: np.ndarray) -> Split:
@@ -29,7 +31,12 @@ def _split(inputs: np.ndarray, is_positive: np.ndarray) -> Split:
 
 def _choose_data(source: str | None) -> tuple[str, Split]:
     if source is not None or os.environ.get("RSFW_DATA"):
-        return "HIGGS", load_higgs(*_HIGGS_ROWS, source=source)
+        try:
+            return "HIGGS", load_higgs(*_HIGGS_ROWS, source=source, dtype=np.float32)
+        except DataError as error:
+            if "the file ends after" not in str(error):
+                raise
+            return "HIGGS", load_higgs(*_FEWER_HIGGS_ROWS, source=source, dtype=np.float32)
     if extras.is_installed("sklearn"):
         from sklearn.datasets import load_breast_cancer
 
@@ -38,6 +45,13 @@ def _choose_data(source: str | None) -> tuple[str, Split]:
     print(f"scikit-learn is missing, so the data are generated. For real data, {extras.HOW_TO_INSTALL}.")
     points = np.random.default_rng(1).normal(size=(2 * _SMALL_TRAIN_ROWS, 2))
     return "Generated points in and around a disc", _split(points, np.linalg.norm(points, axis=1) < 1.2)
+
+
+def area_under_curve(scores: np.ndarray, labels: np.ndarray) -> float:
+    """The chance that a positive row scores above a negative one, with half of it for a tie."""
+    ranks = scipy.stats.rankdata(scores)[labels > 0]
+    pairs = len(ranks) * (len(labels) - len(ranks))
+    return float(ranks.sum() - len(ranks) * (len(ranks) + 1) / 2) / pairs if pairs else float("nan")
 
 
 def _plot(path: Path, name: str, values: np.ndarray, scores: np.ndarray, labels: np.ndarray) -> None:
@@ -71,23 +85,28 @@ def run(source: str | None, plot_path: Path) -> bool:
         f"Fitting {_NUM_FEATURES:,} random features in a kernel-norm ball of radius {_RADIUS:g}.", flush=True
     )
 
-    features = RandomFourierFeatures(0, num_inputs, _NUM_FEATURES)
-    kernel = rsfw.FeatureKernel(features(data.train_inputs), 1e-6)
-    objective = rsfw.KernelLogistic(kernel, data.train_labels, _L2)
+    def features(inputs: np.ndarray) -> rsfw.FourierFeatures:
+        return rsfw.FourierFeatures(inputs.astype(np.float32), _NUM_FEATURES, bandwidth=num_inputs**0.5)
+
+    model = rsfw.LinearModel(features(data.train_inputs), data.train_labels, "logistic")
     started = time.perf_counter()
     solution = rsfw.minimize(
-        objective, np.zeros(num_train, np.float32), objective.rkhs_ball(_RADIUS), history=True, progress=True
+        model, np.zeros(_NUM_FEATURES, np.float32), rsfw.Ball(_RADIUS), history=True, progress=True
     )
     num_steps = int(solution.num_steps)
     jax.effects_barrier()
     seconds = time.perf_counter() - started
-    scores = np.asarray(objective.predict(solution.x, features(data.test_inputs)))
+    scores = np.asarray(features(data.test_inputs) @ solution.x)
 
     print(solution.status)
     print(f"steps          {num_steps} in {seconds:.1f} s, compilation included")
     print(f"objective      {float(solution.value):.6f}")
     print(f"certified gap  {float(solution.gap):.1e}")
-    print(f"test accuracy  {np.mean(np.sign(scores) == data.test_labels):.1%}")
+    constant = max(np.mean(data.test_labels > 0), np.mean(data.test_labels < 0))
+    print(
+        f"test accuracy  {np.mean(np.sign(scores) == data.test_labels):.1%} (a constant gets {constant:.1%})"
+    )
+    print(f"test AUC       {area_under_curve(scores, data.test_labels):.3f}")
     if can_plot:
         assert solution.history is not None
         _plot(plot_path, name, np.asarray(solution.history.value)[: num_steps + 1], scores, data.test_labels)

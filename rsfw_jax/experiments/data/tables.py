@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rsfw_jax.experiments.data.catalogue import DataError, Dataset
 from rsfw_jax.experiments.data.textfiles import numbered_lines
 
-Table = NDArray[np.float64]
+Table = NDArray[np.floating]
 NumberedLine = tuple[int, str]
 
 _BLOCK_LINES = 8192

@@ -1,0 +1,1 @@
+"""Rectangular matrices with a row for each sample: stored, sparse, computed in blocks, or known by action."""

@@ -1,0 +1,109 @@
+"""Stand-ins for Aᵀ·diag(weights)·A from a sample of a design's rows, to precondition with."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.gram import LowRank, is_in_sample, low_rank_gram, raised_factor, sampled_indices
+from ..linalg.vectors import eps, finite_part, unit
+from ..runtime.lanes import when
+from ..runtime.work import PRODUCTS_PER_ACCESS
+from .base import Design, Stored
+
+# With this many rows a column, a sampled Gram matrix leaves a condition number of about 9. A matrix of the
+# second width is taken whole in the time of a dozen passes.
+_ROWS_PER_COLUMN, _AFFORDABLE_WIDTH = 4, 128
+# Beyond this many rows a column, a larger sample gains next to nothing.
+_MOST_ROWS_PER_COLUMN = 256
+# A rough Gram matrix reads one row in so many, and no fewer than find its steepest axes. It holds them all at
+# once, and so at most this many numbers.
+_ROWS_PER_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED_NUMBERS = 16, 2048, 1 << 24
+# Up to this width all of a rough Gram matrix is kept. Up to the second, all rows cost only a few passes.
+_LARGEST_WHOLE, NARROW = 256, 64
+# From this width on, a factor in single precision is worth a try. It is kept if no squared pivot is below
+# this share of its diagonal entry, where rounding would begin to show.
+_WIDE, _SOUND_PIVOT = 512, 1e-3
+# Sampled rows that are multiplied at a time.
+_BLOCK = 256
+
+
+def _stride(design: Design, weights: Array) -> Array:
+    """A preconditioner needs a few rows for each column, and more if a few weights outweigh the rest."""
+    height, width = design.shape
+    rows_per_column = finite_part(jnp.sum(unit(weights)) ** 2) / width
+    stride = jnp.minimum(
+        rows_per_column / _ROWS_PER_COLUMN,
+        jnp.maximum(width / _AFFORDABLE_WIDTH, rows_per_column / _MOST_ROWS_PER_COLUMN * (width > _WIDE)),
+    )
+    return jnp.clip(jnp.round(stride), 1, height if design.can_be_sampled else 1).astype(jnp.int32)
+
+
+def on_sample(design: Design, weights: Array) -> Array:
+    """Weights for an estimate of the Gram matrix: larger on a sample of the rows, and zero on the rest."""
+    stride = _stride(design, weights)
+    return jnp.where(is_in_sample(len(weights), stride), stride * weights, 0)
+
+
+def forward_on_sample(design: Design, weights: Array, coefficients: Array) -> Array:
+    """`on_sample(design, weights) * design.forward(coefficients)`, from the sample's rows alone."""
+    if not design.can_be_sampled:
+        return weights * design.forward(coefficients)
+    stride, height = _stride(design, weights), len(weights)
+
+    def write(block: Array, results: Array) -> Array:
+        indices = sampled_indices(block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32), stride)
+        scores = design.take(jnp.minimum(indices, height - 1)) @ coefficients
+        return results.at[indices].set(scores, mode="drop")
+
+    blocks = (height - 1) // (stride * _BLOCK) + 1
+    return stride * weights * jax.lax.fori_loop(jnp.int32(0), blocks, write, jnp.zeros_like(weights))
+
+
+def factor_of_sampled_gram(design: Design, weights: Array, shift: Array) -> Array:
+    """The `cholesky` factor of that estimate plus diag(shift)."""
+    stride = _stride(design, weights)
+
+    def factored(dtype: Any) -> tuple[Array, Array]:
+        gram = design.upper_gram(weights, stride, dtype)
+        diagonal = (_with_unseen_columns(jnp.diagonal(gram), len(weights)) + shift).astype(dtype)
+        return raised_factor(gram, diagonal).astype(weights.dtype), diagonal
+
+    if weights.dtype == jnp.float32 or design.shape[1] < _WIDE:
+        return factored(weights.dtype)[0]
+    factor, diagonal = factored(jnp.float32)
+    is_in_range = diagonal > jnp.finfo(jnp.float32).tiny / eps(diagonal)
+    is_sound = jnp.all(is_in_range & (jnp.diagonal(factor) ** 2 > _SOUND_PIVOT * diagonal))
+    return when(~is_sound, lambda _: factored(weights.dtype)[0], factor)
+
+
+def sampled_gram_work(height: int, width: int) -> float:
+    """The work of that factor for even weights, which `estimated_work` cannot read off its trace."""
+    affordable = min(
+        height * _AFFORDABLE_WIDTH / width, _MOST_ROWS_PER_COLUMN * width if width > _WIDE else height
+    )
+    return min(max(_ROWS_PER_COLUMN * width, affordable), height) * width**2 / PRODUCTS_PER_ACCESS
+
+
+def approximate_gram(design: Design, weights: Array, in_full: bool = False) -> LowRank:
+    """The Gram matrix of a small sample, or `in_full`. Of a wide one only the steepest axes are kept."""
+    (height, width), weights = design.shape, jnp.maximum(weights, 0)
+    most = max(_MOST_SAMPLED_NUMBERS // width, _FEWEST_SAMPLED)
+    num_rows = max(min(height // _ROWS_PER_SAMPLED, most), min(height // 4, _FEWEST_SAMPLED), 1)
+    stride = height // num_rows if design.can_be_sampled and not in_full else 1
+    if width <= _LARGEST_WHOLE:
+        gram = design.upper_gram(weights, stride)
+        diagonal = _with_unseen_columns(jnp.diagonal(gram), height // stride)
+        return LowRank(finite_part(raised_factor(gram, diagonal)), eps(gram) * diagonal)
+    if design.can_be_sampled:
+        indices = sampled_indices(jnp.arange(height // stride, dtype=jnp.int32), stride)
+        design, weights = Stored(design.take(indices)), stride * weights[indices]
+    squares = design.column_squares(weights)
+    assert squares is not None
+    return low_rank_gram(design.forward, design.adjoint, weights, _with_unseen_columns(squares, len(weights)))
+
+
+def _with_unseen_columns(diagonal: Array, num_rows: int) -> Array:
+    """A column that is zero in a sample is taken to be as if one typical entry had been met."""
+    return jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal) / num_rows)

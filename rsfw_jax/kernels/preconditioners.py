@@ -1,0 +1,82 @@
+"""Approximate inverses of the kernel problem's Hessian, through Woodbury's formula on m features."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..designs.base import Design
+from ..designs.sampling import approximate_gram, factor_of_sampled_gram, forward_on_sample
+from ..linalg.factorisations import cholesky, cholesky_solve
+from ..linalg.gram import sampled_indices
+from ..linalg.nystrom import divided_by_factor
+from ..linalg.vectors import eps, finite_part
+from .base import Kernel
+
+# A kernel without features gets up to this many from as many of its columns. They are at most this share of
+# all the columns, and hold at most this many numbers. Fewer than the last would not help.
+_MOST_LANDMARKS, _SHARE_OF_COLUMNS, _MOST_NUMBERS, _FEWEST_LANDMARKS = 1024, 1 / 8, 1 << 24, 16
+
+
+def count_landmarks(size: int) -> int:
+    count = min(_MOST_LANDMARKS, int(_SHARE_OF_COLUMNS * size), _MOST_NUMBERS // size)
+    return count if count >= _FEWEST_LANDMARKS else 0
+
+
+def nystrom_features(kernel: Kernel, like: Array) -> Array:
+    """A matrix Ψ for which ΨΨᵀ is below K, and nearly equal to it on a sample of the columns."""
+    count = count_landmarks(len(like))
+    indices = sampled_indices(jnp.arange(count, dtype=jnp.int32), len(like) // count)
+    columns = kernel.columns(indices, like)
+    core = columns[:, indices]
+    shift = eps(like) ** 0.5 * jnp.mean(jnp.diagonal(core))
+    return finite_part(
+        divided_by_factor(cholesky(core + shift * jnp.eye(count, dtype=like.dtype)), columns.T)
+    )
+
+
+def _squared_row(features: Design) -> Array:
+    return jnp.sum(features.take(jnp.zeros(1, jnp.int32)) ** 2)
+
+
+class InKernelBall(NamedTuple):
+    """The inverse of WΦΦᵀ + shift·I up to a factor, with the curvatures W on a sample of the rows."""
+
+    curvatures: Array
+    triangle: Array
+    stand_in: Array | None = None
+    """The features of a kernel that has none of its own."""
+
+    @classmethod
+    def of(cls, features: Design, curvatures: Array, shift: Array) -> "InKernelBall":
+        # A smaller shift would leave no digits in the difference that `solve` takes.
+        least = eps(curvatures) ** 0.75 * jnp.sum(curvatures) * _squared_row(features)
+        triangle = factor_of_sampled_gram(features, curvatures, jnp.maximum(shift, least))
+        return cls(curvatures, triangle)
+
+    def solve(self, features: Design, residual: Array) -> Array:
+        weights = cholesky_solve(self.triangle, features.adjoint(residual))
+        return residual - forward_on_sample(features, self.curvatures, weights)
+
+
+class InDiagonalMetric(NamedTuple):
+    """The inverse of Φ(ΦᵀWΦ + λI)Φᵀ + diag(shift), with a rough ΦᵀWΦ for the curvatures W.
+
+    When the constraint barely binds, all m eigenvalues of ΦΦᵀ matter, and no small cache can hold them.
+    """
+
+    inverse: Array
+    triangle: Array
+
+    @classmethod
+    def of(cls, features: Design, curvatures: Array, l2: Array, shift: Array) -> "InDiagonalMetric":
+        core = approximate_gram(features, curvatures)
+        core = core._replace(diagonal=core.diagonal + l2)
+        # A diagonal below this would leave no digits in the difference that `solve` takes.
+        least = eps(curvatures) ** 0.5 * jnp.mean(core.diagonal) * _squared_row(features)
+        inverse = jnp.broadcast_to(1 / jnp.maximum(shift, least), curvatures.shape)
+        return cls(inverse, cholesky(features.upper_gram(inverse) + core.inverse()))
+
+    def solve(self, features: Design, residual: Array) -> Array:
+        weights = cholesky_solve(self.triangle, features.adjoint(self.inverse * residual))
+        return self.inverse * (residual - features.forward(weights))
