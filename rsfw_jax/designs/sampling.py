@@ -83,7 +83,7 @@ def sampled_gram_work(height: int, width: int) -> float:
     affordable = min(
         height * _AFFORDABLE_WIDTH / width, _MOST_ROWS_PER_COLUMN * width if width > _WIDE else height
     )
-    return min(max(_ROWS_PER_COLUMN * width, affordable), height) * width**2 / PRODUCTS_PER_ACCESS
+    return min(max(_ROWS_PER_COLUMN * width, affordable), height) * width**2 / (2 * PRODUCTS_PER_ACCESS)
 
 
 def approximate_gram(design: Design, weights: Array, in_full: bool = False) -> LowRank:

@@ -95,8 +95,11 @@ class Preconditioner(NamedTuple):
 
     def updated(self, position: Position, multiplier: Array, cost: int) -> "Preconditioner":
         gap, previous, earlier = self.lowest_gaps
-        bound = gap / (2 * position.problem.geometry.depths[0])
-        multiplier = jnp.maximum(multiplier, LEAST_SHARE_OF_BOUND * bound)
+        geometry = position.problem.geometry
+        ((constraint, seen), *_), depth = geometry.members(position.point), geometry.depths[0]
+        # From inside, the multiplier falls about as the inverse square of the distance from the centre.
+        multiplier *= jnp.clip(1 + constraint.value(seen) / depth, 0, 1)
+        multiplier = jnp.maximum(multiplier, LEAST_SHARE_OF_BOUND * gap / (2 * depth))
 
         def afresh(old: Preconditioner) -> Preconditioner:
             factor = _factor(position, multiplier)
