@@ -10,20 +10,16 @@ import scipy.sparse
 from jax import Array
 
 from ..inputs import checks
-from ..inputs.layout import Layout
+from ..inputs.layout import Layout, is_number_list
 from .base import CompositeSet, labelled
 from .members import FlatBounds, FlatRows, Member, Place
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(np.isscalar(each) or _is_list_of_numbers(each) for each in node)
 
 
 def _as_arrays(bound: Any, name: str) -> Any:
     if bound is None:
         raise TypeError(f"{name} must be a number or a pytree of arrays; for no bound, leave it out")
     return jax.tree.map(
-        lambda leaf: checks.real_array(leaf, name, np.ndim(leaf)), bound, is_leaf=_is_list_of_numbers
+        lambda leaf: checks.real_array(leaf, name, np.ndim(leaf)), bound, is_leaf=is_number_list
     )
 
 

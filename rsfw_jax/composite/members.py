@@ -116,8 +116,7 @@ class Members(eqx.Module):
         matrix, is_equality = jnp.concatenate(matrices), jnp.array(kinds, bool)
         curved = []
         for member, smooth in self.of_kind(SmoothSet):
-            (constraint,) = smooth.constraint_functions(jax.lax.stop_gradient(like[member.span]))
-            curved.append(Curved(constraint, member.start, member.span.stop))
+            curved.append(Curved(smooth.sole_constraint(like[member.span]), member.start, member.span.stop))
         return System.of((lower, upper), (matrix, jnp.concatenate(limits), is_equality), tuple(curved))
 
     def find_fault(self, system: System, like: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..inputs.layout import flatten
 from ..sets.base import ConvexSet
-from ..sets.smooth_set import SmoothSet
+from ..sets.compiled_set import CompiledSet
 from .base import CompositeSet, members_of
 from .members import Place
 
@@ -85,14 +85,12 @@ class Product(CompositeSet):
         return self.assemble([_ask(each, "lmo", part) for each, part in self.parts(g)])
 
 
-def _takes_pytrees(feasible_set: Any) -> bool:
-    return isinstance(feasible_set, SmoothSet | CompositeSet)
-
-
 def _as_taken_by(feasible_set: ConvexSet, part: Any) -> Any:
-    return part if _takes_pytrees(feasible_set) else flatten(part, "a part of x")[0]
+    return part if isinstance(feasible_set, CompiledSet) else flatten(part, "a part of x")[0]
 
 
 def _ask(feasible_set: Any, oracle: str, part: Any) -> Any:
     answer = getattr(feasible_set, oracle)(_as_taken_by(feasible_set, part))
-    return answer if _takes_pytrees(feasible_set) else flatten(part, "a part of x")[1].unflatten(answer)
+    return (
+        answer if isinstance(feasible_set, CompiledSet) else flatten(part, "a part of x")[1].unflatten(answer)
+    )

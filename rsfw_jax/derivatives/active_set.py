@@ -19,6 +19,7 @@ from ..linalg.conjugate_gradients import iteration_limit
 from ..linalg.vectors import attainable_accuracy, eps, lenient_accuracy, norm
 from ..objectives.structured import StructuredObjective
 from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import tangents_only_if, without_tangents
 from .implicit import along, guarded
 
 Data = tuple[StructuredObjective, Members]
@@ -38,17 +39,13 @@ def _point(data: Data, active: Active, x: Array) -> Array:
 
 
 def _lagrangian(data: Data, active: Active, x: Array, multipliers: Array) -> Array:
-    system, count = data[1].system(x), len(active.rows) - len(data[1].system(x).curved)
+    system = data[1].system(x)
+    count = len(system.bound)
     values = [system.matrix @ x - jnp.where(active.rows[:count], system.bound, 0)]
     for each, binds in zip(system.curved, active.rows[count:], strict=True):
-        # Where a constraint does not bind it may have no derivative, and in reverse mode a mask on the
-        # result alone would let that NaN through.
-        def masked(leaf: Any, binds: Array = binds) -> Any:
-            return jnp.where(binds, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
-
         constraint, part = each.constraint, each.part(x)
         if not constraint.is_quadratic:
-            constraint, part = jax.tree.map(masked, (constraint, part))
+            constraint, part = tangents_only_if(binds, (constraint, part))
         values.append(constraint(part)[None])
     return data[0].value_at(x) + multipliers @ jnp.where(active.rows, jnp.concatenate(values), 0)
 
@@ -95,9 +92,7 @@ def _solution(data: Data, active: Active, pair: Pair, lengths: Array) -> Pair:
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
     data, active, found, lengths = primals
     pair, is_fixed = _solution(*primals), active.at_lower | active.at_upper
-    constant, (x, multipliers) = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, (data, found)
-    )
+    constant, (x, multipliers) = without_tangents((data, found))
     system = constant[1].system(x)
     normals = jnp.where(active.rows[:, None] & ~is_fixed, system.row_normals(system.measure(x)), 0)
     # Of rows that depend on one another, some keep their multipliers.

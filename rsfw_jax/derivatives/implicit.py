@@ -12,6 +12,7 @@ from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.vectors import attainable_accuracy, divide, lenient_accuracy, norm
 from ..objectives.structured import StructuredObjective
 from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import tangents_only_if
 from ..sets.base import ConvexSet
 from ..sets.smooth_set import SmoothSet
 
@@ -29,15 +30,10 @@ def _constraint(data: Data, x: Array, binds: Array) -> Array:
         raise TypeError(
             "derivatives of a solution need a set with a constraint function, such as SublevelSet"
         )
-    (constraint,) = data[1].constraint_functions(jax.lax.stop_gradient(x))
-
-    # Inside the set the function may have no derivative, as a norm has none at its centre. Masking
-    # the result alone would still let that NaN through in reverse mode.
-    def masked(leaf: Any) -> Any:
-        return jnp.where(binds, leaf, jax.lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
+    constraint = data[1].sole_constraint(x)
 
     if not constraint.is_quadratic:
-        constraint, x = jax.tree.map(masked, (constraint, x))
+        constraint, x = tangents_only_if(binds, (constraint, x))
     return jnp.where(binds, constraint(x), 0)
 
 

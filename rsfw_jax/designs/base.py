@@ -12,6 +12,7 @@ from ..inputs.layout import Layout
 from ..linalg.gram import rows_at, upper_gram, upper_gram_of_rows
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
+from ..runtime.causes import no_fault
 from ..runtime.placement import num_devices
 from ..runtime.trees import cast
 
@@ -70,9 +71,9 @@ class Design(eqx.Module):
         checks.same_size("a row of design", self.shape[1], layout.size)
         return cast(self, layout.dtype)
 
-    def is_linear(self, like: Array) -> Array | bool:
-        """False if a function that stands for the matrix is found not to be linear."""
-        return True
+    def find_fault(self, like: Array) -> Array:
+        """The `Cause`, if something that no constructor could check is wrong. `like` gives the dtype."""
+        return no_fault()
 
 
 class Stored(Design):

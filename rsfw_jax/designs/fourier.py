@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..inputs import checks
+from ..runtime.causes import Cause, first_cause
 from ..runtime.lifetimes import compiled
 from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.precision import exact_arithmetic
@@ -31,6 +32,10 @@ def cosine_of_turns(turns: Array) -> Array:
 
 
 cosine_of_turns.defjvps(lambda tangent, _result, turns: math.tau * cosine_of_turns(turns + 0.25) * tangent)
+
+
+def bandwidth_fault(bandwidth: Array) -> Array:
+    return first_cause((~((bandwidth > 0) & jnp.isfinite(bandwidth)), Cause.BANDWIDTH))
 
 
 class FourierFeatures(Design):
@@ -95,6 +100,9 @@ class FourierFeatures(Design):
         if array.shape[axis] != size:
             raise ValueError(f"features of shape {self.shape} have no such product with shape {array.shape}")
         return array
+
+    def find_fault(self, like: Array) -> Array:
+        return bandwidth_fault(self.bandwidth)
 
     def features_of(self, inputs: Array) -> Array:
         """The dense rows for some inputs."""

@@ -13,6 +13,7 @@ from ..inputs.flat_functions import OnFlatVector
 from ..inputs.layout import Layout
 from ..linalg.probes import generic_rows
 from ..linalg.vectors import lenient_accuracy, norm
+from ..runtime.causes import Cause, first_cause
 from .base import Design
 
 
@@ -51,9 +52,10 @@ class LinearFunction(Design):
         _, pull_back = jax.vjp(lambda row: self.action(row), jnp.zeros(self.num_columns, weights.dtype))
         return _for_each_row(lambda row: pull_back(row)[0], weights)
 
-    def is_linear(self, like: Array) -> Array:
-        """Cached images rest on it. A NaN passes, since such data have a status of their own."""
+    def find_fault(self, like: Array) -> Array:
+        """Cached images rest on linearity. A NaN passes, since such data have a status of their own."""
         first, second = generic_rows(jnp.zeros(self.num_columns, like.dtype), 2)
         images = self.forward(jnp.stack([first, second, first - 3 * second]))
         error = norm(images[0] - 3 * images[1] - images[2])
-        return ~(error > lenient_accuracy(like) ** 2 * jnp.sum(norm(images)))
+        is_curved = error > lenient_accuracy(like) ** 2 * jnp.sum(norm(images))
+        return first_cause((is_curved, Cause.DESIGN_NOT_LINEAR))

@@ -22,7 +22,7 @@ _EDGE_ROUNDINGS = 8
 
 
 class Constraint(eqx.Module):
-    """The constraint h(x) ≤ 0 on flat vectors. Subclass it and define `value`. Provisional.
+    """The constraint h(x) ≤ 0 on flat vectors. Subclass it and define `value`.
 
     The other methods default to automatic differentiation. If h is dear because of a linear map, define
     `image`: the solver then keeps that image with every point and row, and `value`, `gradient` and

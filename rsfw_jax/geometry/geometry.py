@@ -23,10 +23,7 @@ _CACHE_ROWS = 32
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Geometry:
-    """A compact convex set on flat vectors of one dtype. It is built once, inside the compiled solve.
-
-    Provisional.
-    """
+    """A compact convex set on flat vectors of one dtype. It is built once, inside the compiled solve."""
 
     constraints: tuple[Constraint, ...]
     """The set is where none of these is positive."""

@@ -18,7 +18,7 @@ def _unchanged(value: Any) -> Any:
 
 
 class Metric(NamedTuple):
-    """A definite matrix H in which the set is about round. By default the identity. Provisional."""
+    """A definite matrix H in which the set is about round. By default the identity."""
 
     overlap: Callable[[Array, Lifted], Array] = _euclidean_overlap
     """rows·H·blockᵀ, for rows whose images are not known yet."""

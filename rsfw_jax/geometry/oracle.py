@@ -46,7 +46,7 @@ _TIGHT = 0.01
 
 
 class Oracle(NamedTuple):
-    """The functions that need the whole set, and not just a section of it. Provisional."""
+    """The functions that need the whole set, and not just a section of it."""
 
     vertex: Callable[[Lifted, Gradient, Array], Array]
     """`vertex(point, gradient, warm_start)` minimises ⟨∇f, s⟩ over the set."""

@@ -113,6 +113,11 @@ def scalar_like(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), array.dtype)
 
 
+def trace_schedule(schedule: Callable[[Array], Any], name: str, like: Any) -> Closure:
+    """A function of the step's index, with a scalar result in the dtype of `like`."""
+    return trace(schedule, name, (jax.ShapeDtypeStruct((), jnp.int32),), scalar_like(like))
+
+
 def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
     """Apply a function of one vector to a single row, or to each row of a block."""
     return function(rows) if rows.ndim == 1 else jax.vmap(function)(rows)

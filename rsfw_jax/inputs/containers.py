@@ -73,6 +73,6 @@ def dense(value: Any, name: str) -> Any:
     is_scipy = scipy.sparse.issparse(value)
     raise TypeError(
         f"{name} is a sparse {type(value).__name__}, but must be a dense array: "
-        f"convert it with {'.toarray()' if is_scipy else '.todense()'}. To keep data sparse, "
-        "write the objective as a plain function and pass a BCOO matrix through args."
+        f"convert it with {'.toarray()' if is_scipy else '.todense()'}. To keep data sparse, make them the "
+        "design of a LinearModel, or pass a BCOO matrix through args to a plain function."
     )

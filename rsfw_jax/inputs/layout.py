@@ -18,11 +18,11 @@ _IN_SINGLE_PRECISION = {
 }
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     """Whether `node` is a list of plain numbers, or of such lists: one array rather than a pytree."""
     if not isinstance(node, list) or not node:
         return False
-    return all(isinstance(item, int | float | complex | np.number) or _is_number_list(item) for item in node)
+    return all(isinstance(item, int | float | complex | np.number) or is_number_list(item) for item in node)
 
 
 def _as_inexact(leaf: Any, name: str) -> Array:
@@ -161,7 +161,7 @@ class Layout:
 
 def flatten(tree: Any, name: str) -> tuple[Array, Layout]:
     """`tree` as one real floating vector, and the layout that restores it."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: _is_number_list(node) or is_sparse(node))
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: is_number_list(node) or is_sparse(node))
     arrays = [strongly_typed(_as_inexact(leaf, name)) for leaf in leaves]
     layout = Layout(structure, tuple(array.shape for array in arrays), tuple(array.dtype for array in arrays))
     if layout.size == 0:

@@ -20,13 +20,12 @@ from ..geometry.margins import SUM_ROUNDINGS
 from ..linalg import whitening
 from ..linalg.orthonormal import whitener
 from ..linalg.probes import generic_rows
-from ..linalg.vectors import divide, eps
+from ..linalg.vectors import LinearMap, divide, eps
 from .certificate import Duality
 from .enclosure import Box
 from .line_search import Smooth
 from .newton import NewtonSystem, inverse_root
 from .preconditioning import LARGEST_DENSE, stand_in
-from .system import Product
 
 # C' is at least this share of the tolerance: a larger one lets curvature absorb more of the residual.
 _SHARE_OF_TOLERANCE = 0.25
@@ -36,7 +35,7 @@ _MOST_ITERATIONS = 2000
 class Knowledge(NamedTuple):
     """What the objective contributes."""
 
-    least_curvature: Product | None = None
+    least_curvature: LinearMap | None = None
     """The product with a matrix that its Hessian is nowhere below."""
     convex: Smooth | None = None
     """The objective, if it is known to be convex and is not quadratic."""
@@ -44,7 +43,7 @@ class Knowledge(NamedTuple):
     """The entries along which the slopes of functions that are not quadratic are sampled."""
 
 
-def _known_curvature(duality: Duality, of_objective: Product | None) -> Product:
+def _known_curvature(duality: Duality, of_objective: LinearMap | None) -> LinearMap:
     system, x = duality.system, duality.point.x
 
     def product(vector: Array) -> Array:
@@ -87,7 +86,7 @@ def _cuts(duality: Duality, knowledge: Knowledge, allowance: Array) -> tuple[Arr
 
 
 def _dual_norms(
-    duality: Duality, rows: tuple[Array, Array], stiffness: Array, curvature: Product, lengths: Array
+    duality: Duality, rows: tuple[Array, Array], stiffness: Array, curvature: LinearMap, lengths: Array
 ) -> Callable[[Array], Array]:
     """Upper bounds on vᵀK⁻¹v, or infinity, where K is the matrix of N²/C' along the equalities."""
     x, is_fixed = duality.point.x, duality.system.lower == duality.system.upper

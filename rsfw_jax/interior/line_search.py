@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.ellipsoid_region import longest_step
-from ..geometry.margins import SUM_ROUNDINGS
-from ..linalg.vectors import divide, eps, finite_part
+from ..geometry.margins import CONTAINS_ROUNDINGS, SUM_ROUNDINGS
+from ..linalg.vectors import LinearMap, divide, eps, finite_part
 from ..runtime.trees import select
 from .newton import NewtonSystem, Solved
-from .system import Measured, Product, System
+from .system import Measured, System
 
 # A step leaves at least this share of a linear slack. A point that has come too close to a curved boundary
 # can only creep along it, so such a slack keeps this share of its target, or of itself if that is less.
@@ -32,7 +32,7 @@ class Smooth(NamedTuple):
     """A function to minimise."""
 
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
-    hessian_operator: Callable[[Array], Product]
+    hessian_operator: Callable[[Array], LinearMap]
 
     @classmethod
     def linear(cls, gradient: Array, origin: Array) -> "Smooth":
@@ -115,7 +115,10 @@ def search_line(
         point = Point.at(system, objective, on_equalities(start.x + change))
         measured = point.measured
         new = jnp.where(is_barrier, measured.slacks, 1)
-        allowed = jnp.maximum(SUM_ROUNDINGS * system.leeway(measured), jnp.abs(start.measured.slacks))
+        # Only a row that follows from larger ones needs all of its leeway.
+        own = jnp.where(is_enforced, CONTAINS_ROUNDINGS * measured.rounding, jnp.inf)
+        allowed = jnp.minimum(SUM_ROUNDINGS * system.leeway(measured), own)
+        allowed = jnp.maximum(allowed, jnp.abs(start.measured.slacks))
         is_inside = jnp.all((new > 0) & (~system.is_held | (jnp.abs(measured.slacks) <= allowed)))
         is_clear = jnp.all(system.of_curved(new) >= kept)
 

@@ -18,9 +18,8 @@ from jax import Array
 
 from ..linalg.factorisations import lane_by_lane
 from ..linalg.orthonormal import relative_shift
-from ..linalg.vectors import divide, eps, norm, plain_norm
+from ..linalg.vectors import LinearMap, divide, eps, norm, plain_norm
 from ..runtime.trees import select
-from .system import Product
 
 # Each row keeps this many roundings of itself apart from the others, so that none is ever dependent.
 _INDEPENDENT_ROUNDINGS = 16
@@ -132,7 +131,7 @@ class NewtonSystem(NamedTuple):
         head = coordinates[: len(self.root)]
         return self.root * head if self.root.ndim == 1 else head @ self.root
 
-    def compressed(self, product: Product) -> Product:
+    def compressed(self, product: LinearMap) -> LinearMap:
         """The product with the first matrix, in the new variables."""
         # Rounding leaves a trace in the fixed entries, which must not meet a singular matrix.
         is_live = jnp.pad(
@@ -151,11 +150,11 @@ class NewtonSystem(NamedTuple):
 
     def solve(
         self,
-        product: Product,
+        product: LinearMap,
         force: Array,
         is_enough: Callable[[Array, Array, Array], Array],
         limit: int,
-        precondition: Product | None = None,
+        precondition: LinearMap | None = None,
     ) -> Solved:
         """Solve for a shift of zero. `product` applies the first matrix.
 

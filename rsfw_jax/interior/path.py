@@ -11,12 +11,12 @@ from jax import Array
 
 from ..geometry.margins import CONTAINS_ROUNDINGS, SUM_ROUNDINGS
 from ..linalg.conjugate_gradients import iteration_limit
-from ..linalg.vectors import divide, eps
+from ..linalg.vectors import LinearMap, divide, eps
 from ..runtime.trees import select
 from .line_search import Point, Search, Smooth, goes_alone, longest_share, search_line
 from .newton import NewtonSystem, Solved, inverse_root
 from .preconditioning import LARGEST_DENSE, stand_in, with_own_inverse
-from .system import Product, System
+from .system import System
 
 SLACK_ROUNDINGS = 2
 """The path aims at no slack below this many of its roundings."""
@@ -84,7 +84,7 @@ class Path(NamedTuple):
     """The weight, beside the barrier's, of a pull towards the present point. By default it is slight."""
     is_rough: bool = False
     """Whether steps need only make progress, since no certificate will read their residual."""
-    own_inverse: Product | None = None
+    own_inverse: LinearMap | None = None
 
     @classmethod
     def of(cls, system: System, objective: Smooth, lengths: Array) -> "Path":

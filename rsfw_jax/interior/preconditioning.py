@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.probes import generic_rows
-from ..linalg.vectors import divide
+from ..linalg.vectors import LinearMap, divide
 from .newton import NewtonSystem
-from .system import Product
 
 LARGEST_DENSE = 128
 """Up to this size the Hessian is formed and factored, which makes a step indifferent to its conditioning."""
@@ -21,7 +20,7 @@ _TOLERATED_FACTOR = 4.0
 _LEAST_TRACE = 1e-3
 
 
-def estimated_diagonal(product: Product, guess: Array) -> Array:
+def estimated_diagonal(product: LinearMap, guess: Array) -> Array:
     """The diagonal of a matrix from a few products, given a positive `guess`. A diagonal one's is exact.
 
     The rows' lengths give the entries' ratios, as in Ruiz's method, and the trace gives their size. Entries
@@ -38,7 +37,7 @@ def estimated_diagonal(product: Product, guess: Array) -> Array:
     return jnp.where(is_live, jnp.exp(logs - jnp.clip(logs - typical, -tolerated, tolerated)), 0)
 
 
-def stand_in(product: Product, guess: Array, is_dense: bool) -> tuple[Array, Product]:
+def stand_in(product: LinearMap, guess: Array, is_dense: bool) -> tuple[Array, LinearMap]:
     """The matrix or an estimate of its diagonal, and the quickest product with it."""
     if not is_dense:
         return estimated_diagonal(product, guess), product
@@ -47,7 +46,9 @@ def stand_in(product: Product, guess: Array, is_dense: bool) -> tuple[Array, Pro
     return matrix, lambda vector: matrix @ vector
 
 
-def with_own_inverse(newton: NewtonSystem, diagonal: Array, product: Product, inverse: Product) -> Product:
+def with_own_inverse(
+    newton: NewtonSystem, diagonal: Array, product: LinearMap, inverse: LinearMap
+) -> LinearMap:
     """A preconditioner in Newton's variables, from a user's approximate `inverse` of the Hessian.
 
     It acts on each entry as far as the Hessian outweighs the barrier there, and may have any scale.

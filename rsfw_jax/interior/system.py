@@ -4,7 +4,6 @@ Whatever has one entry for each constraint, as slacks and multipliers do, is a s
 lower bounds, upper bounds, linear rows, curved constraints. The last two together are the *rows*.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,10 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.constraint import Constraint
-from ..linalg.vectors import divide, eps, finite_part
+from ..linalg.vectors import LinearMap, divide, eps, finite_part
 from .equalities import Balance, RowSpace, row_space
-
-Product = Callable[[Array], Array]
 
 
 class Curved(NamedTuple):
@@ -43,7 +40,7 @@ class Curved(NamedTuple):
         relief = self.relief * x[-1]
         return value - relief, normal.at[-1].set(-self.relief), rounding + eps(x) * jnp.abs(relief)
 
-    def hessian_operator(self, x: Array) -> Product:
+    def hessian_operator(self, x: Array) -> LinearMap:
         """Curvature that is undefined, as a norm's is at its centre, counts as none."""
         product = self.constraint.hessian_operator(self.part(x))
         return lambda vector: self.embedded(finite_part(product(self.part(vector))), len(x))
@@ -194,7 +191,7 @@ class System(NamedTuple):
         on_lower, on_upper, _ = self.split(multipliers)
         return self.pull_of_rows(measured, multipliers) + (on_upper - on_lower)
 
-    def lagrangian_hessian(self, x: Array, multipliers: Array, of_objective: Product) -> Product:
+    def lagrangian_hessian(self, x: Array, multipliers: Array, of_objective: LinearMap) -> LinearMap:
         products = [each.hessian_operator(x) for each in self.curved]
 
         def product(vector: Array) -> Array:

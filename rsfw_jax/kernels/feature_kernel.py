@@ -73,11 +73,14 @@ class FeatureKernel(Kernel):
         """Woodbury's formula already resolves every axis, so no search for a hidden one is paid for."""
         return jnp.full((), jnp.inf, like.dtype)
 
+    def find_fault(self, like: Array) -> Array:
+        return self.design.find_fault(like)
+
     def smoother(self, ridge: Array) -> Callable[[Array], Array]:
-        return _ridge_fit(self.design, self.ridge + ridge)[0]
+        return ridge_fit(self.design, self.ridge + ridge)[0]
 
     def factor(self, like: Array) -> Factor:
-        fit, resolved_ridge = _ridge_fit(self.design, self.ridge)
+        fit, resolved_ridge = ridge_fit(self.design, self.ridge)
         solve = jax.tree_util.Partial(_woodbury, fit, resolved_ridge)
         invertible = (self.ridge > 0) | (self.features.shape[1] >= self.size)
         fault = first_cause(
@@ -94,7 +97,7 @@ def _woodbury(fit: Callable[[Array], Array], ridge: Array, vectors: Array) -> Ar
     return (vectors - fit(vectors)) / ridge
 
 
-def _ridge_fit(features: Design, ridge: Array) -> tuple[Callable[[Array], Array], Array]:
+def ridge_fit(features: Design, ridge: Array) -> tuple[Callable[[Array], Array], Array]:
     """The map v ↦ Φ(ΦᵀΦ + ρI)⁻¹Φᵀv as a pytree, and the ρ that it uses.
 
     A ρ below the rounding of ΦᵀΦ is raised to that level, where the factorisation is stable.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..designs.blocks import block_product, map_blocks
+from ..designs.fourier import bandwidth_fault
 from ..geometry.margins import SUM_ROUNDINGS
 from ..inputs import checks
 from ..linalg.rows import Rows
-from ..runtime.causes import Cause, first_cause
 from ..runtime.trees import cast
 from .base import Kernel
 
@@ -98,4 +98,4 @@ class GaussianKernel(Kernel):
         return self._between(jnp.atleast_2d(points), coefficients).reshape(points.shape[:-1])
 
     def find_fault(self, like: Array) -> Array:
-        return first_cause((~((self.bandwidth > 0) & jnp.isfinite(self.bandwidth)), Cause.BANDWIDTH))
+        return bandwidth_fault(self.bandwidth)

@@ -16,12 +16,12 @@ from .factorisations import cholesky, cholesky_solve
 from .orthonormal import orthonormal_rows
 from .probes import generic_rows, hashed
 from .products import times, times_transpose
-from .vectors import divide, eps
-
-Product = Callable[[Array], Array]
+from .vectors import LinearMap, divide, eps
 
 # Rows that are multiplied at a time, in this many parts so that a CPU's cores can share them.
 _BLOCK, _PARTS = 2048, 2
+# Each lane of a sweep copies its block, which is therefore at most this share of any but a small matrix.
+_LARGEST_SHARE, _SMALL_BLOCK = 1 / 4, 256
 # Bands of this many columns, up to this many of them, skip most of the lower triangle.
 _BAND, _MOST_BANDS = 256, 4
 # A low-rank part of this rank costs a few passes over its rows.
@@ -47,7 +47,8 @@ def upper_gram_of_rows(
     The weights must not be negative. With a `stride` it is an estimate from one row in so many.
     """
     height, dtype = len(weights), dtype or weights.dtype
-    block = _PARTS * -(-min(_BLOCK, height) // _PARTS)
+    wanted = min(_BLOCK, max(int(_LARGEST_SHARE * height) + 1, _SMALL_BLOCK), height)
+    block = _PARTS * -(-wanted // _PARTS)
     edges = np.linspace(0, width, np.clip(width // _BAND, 1, _MOST_BANDS) + 1).astype(int)
     bands = list(itertools.pairwise(edges.tolist()))
 
@@ -118,7 +119,7 @@ class LowRank(NamedTuple):
         return jnp.diag(1 / self.diagonal) - solved @ scaled
 
 
-def low_rank_gram(forward: Product, adjoint: Product, weights: Array, diagonal: Array) -> LowRank:
+def low_rank_gram(forward: LinearMap, adjoint: LinearMap, weights: Array, diagonal: Array) -> LowRank:
     """The steepest axes of Aᵀ·diag(weights)·A, and the diagonal of the rest, given its own `diagonal`.
 
     The axes come from a randomised range finder with one power iteration (Halko, Martinsson and Tropp), on

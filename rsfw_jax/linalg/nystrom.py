@@ -14,9 +14,7 @@ from .factorisations import lane_by_lane
 from .gram import raised_factor, upper_gram
 from .probes import generic_rows
 from .products import times, times_transpose
-from .vectors import attainable_accuracy, finite_part, unit
-
-Product = Callable[[Array], Array]
+from .vectors import LinearMap, attainable_accuracy, finite_part, unit
 
 # Rows that are multiplied at a time. The product's temporaries grow with it.
 _BLOCK = 256
@@ -28,13 +26,13 @@ def divided_by_factor(factor: Array, rows: Array) -> Array:
     return jax.lax.linalg.triangular_solve(factor.T, rows.T, left_side=True, lower=True).T
 
 
-def _solver(factor: Array) -> Product:
+def _solver(factor: Array) -> LinearMap:
     """By products, since a BLAS call in every iteration would wake its threads to fight with XLA's."""
     inverse = divided_by_factor(factor, jnp.eye(len(factor), dtype=factor.dtype))
     return lambda rows: times_transpose(times(rows, inverse), inverse)
 
 
-def nystrom_inverse(product: Product, rank: int, like: Array) -> Callable[[Array], Product]:
+def nystrom_inverse(product: LinearMap, rank: int, like: Array) -> Callable[[Array], LinearMap]:
     """For any diagonal shift, a stand-in for the inverse of A + shift. It is exact if A has that `rank`.
 
     If A turns out not to be semidefinite, the stand-in is only a diagonal.
@@ -60,14 +58,14 @@ def nystrom_inverse(product: Product, rank: int, like: Array) -> Callable[[Array
     return functools.partial(_woodbury, columns, jnp.maximum(missed, attainable_accuracy(like) * mean * size))
 
 
-def _whole_inverse(matrix: Array, shift: Array) -> Product:
+def _whole_inverse(matrix: Array, shift: Array) -> LinearMap:
     diagonal = jnp.abs(jnp.diagonal(matrix)) + shift
     diagonal = jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal))
     factor = raised_factor(matrix, diagonal)
     return _solver(jnp.where(jnp.all(jnp.isfinite(factor)), factor, jnp.diag(jnp.sqrt(diagonal))))
 
 
-def _woodbury(columns: Array, missed: Array, shift: Array) -> Product:
+def _woodbury(columns: Array, missed: Array, shift: Array) -> LinearMap:
     inverse = jnp.broadcast_to(1 / (missed + shift), len(columns))
     gram = upper_gram(columns, inverse)
     solve_core = _solver(raised_factor(gram, jnp.diagonal(gram) + 1))

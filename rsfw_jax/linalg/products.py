@@ -13,7 +13,7 @@ from jax import Array
 
 from ..runtime.placement import num_devices
 
-Product = Callable[[Array, Array], Array]
+Multiplication = Callable[[Array, Array], Array]
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 # These limits are where the split product was measured to be quicker than the plain one.
@@ -68,7 +68,7 @@ def _times_transpose_on_cpu(rows: Array, matrix: Array) -> Array:
     return jnp.einsum("bnm,bmk->bnk", blocks, columns, precision=_HIGHEST).reshape(len(matrix), -1).T
 
 
-def _tuned(plain: Product, on_cpu: Product) -> Product:
+def _tuned(plain: Multiplication, on_cpu: Multiplication) -> Multiplication:
     """The product `plain`, with `vmap` lanes folded into its rows before a layout is chosen."""
 
     @jax.custom_batching.custom_vmap

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .products import dots
-from .vectors import divide, eps
+from .vectors import LinearMap, divide, eps
 
-Product = Callable[[Array], Array]
 Preconditioner = Callable[[Array, Array, Array], tuple[Array, Array]]
 """Given two vectors and the multiplier ν, their products with a stand-in for (H + νI)⁻¹."""
 
@@ -49,7 +48,7 @@ def _turn(slope: Array, second: Array, third: Array, fourth: Array, longest: Arr
 
 
 def minimize_in_ball(
-    hessian_times: Product,
+    hessian_times: LinearMap,
     start: Array,
     start_image: Array,
     linear: Array,

@@ -1,9 +1,13 @@
 """Arithmetic on vectors that is safe at zero and at extreme scales."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+LinearMap = Callable[[Array], Array]
+"""The product with a matrix that may never be formed."""
 
 
 def eps(array: Any) -> float:

@@ -5,7 +5,6 @@ products along the axes found so far, so rounding grows with the ratio of the ax
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,9 +17,7 @@ from .conjugate_gradients import KrylovRun, conjugate_gradients, iteration_limit
 from .factorisations import cholesky, lane_by_lane
 from .orthonormal import relative_shift
 from .probes import generic_probe, generic_rows
-from .vectors import divide, eps, plain_norm
-
-Product = Callable[[Array], Array]
+from .vectors import LinearMap, divide, eps, plain_norm
 
 # Up to this size a frame is a full matrix. Beyond it, forming the Hessian costs too much, and it is diagonal.
 LARGEST_FRAME = 512
@@ -80,11 +77,11 @@ class Frame(NamedTuple):
     def metric_diagonal(self) -> Array:
         return self.inverse**2 if self.inverse.ndim == 1 else jnp.sum(self.inverse**2, axis=1)
 
-    def compress(self, product: Product) -> Product:
+    def compress(self, product: LinearMap) -> LinearMap:
         """The product with W·M·Wᵀ."""
         return lambda coordinates: self.slopes(product(self.step(coordinates)))
 
-    def refined(self, product: Product, least: float = 0.0) -> tuple["Frame", Array]:
+    def refined(self, product: LinearMap, least: float = 0.0) -> tuple["Frame", Array]:
         """A frame in which the matrix is nearer to the identity, and whether it differs much from this one.
 
         Curvature below a share `least` of the largest counts as that much, which limits the change.
@@ -95,7 +92,7 @@ class Frame(NamedTuple):
         return select(sound, frame, self), changed & sound
 
 
-def _rescaled(frame: Frame, product: Product, least: float) -> tuple[Frame, Array]:
+def _rescaled(frame: Frame, product: LinearMap, least: float) -> tuple[Frame, Array]:
     """A pass of Ruiz's equilibration, with the rows' lengths estimated from probes."""
     images = jnp.abs(jax.vmap(frame.compress(product))(generic_rows(frame.axes, _SCALING_PROBES)))
     lengths = jnp.mean(images, axis=0)
@@ -106,7 +103,7 @@ def _rescaled(frame: Frame, product: Product, least: float) -> tuple[Frame, Arra
     return Frame(frame.axes / factor, frame.inverse * factor), jnp.any(stands_out)
 
 
-def _factored(frame: Frame, product: Product, least: float) -> tuple[Frame, Array]:
+def _factored(frame: Frame, product: LinearMap, least: float) -> tuple[Frame, Array]:
     """The frame times the inverse Cholesky factor of the compressed matrix."""
     matrix = frame.slopes(jax.vmap(product)(frame.axes))
     identity, diagonal = jnp.eye(len(matrix), dtype=matrix.dtype), jnp.abs(jnp.diagonal(matrix))
@@ -145,7 +142,7 @@ def _accuracy(like: Array) -> float:
     return eps(like) ** 0.5
 
 
-def _solved(product: Product, right_sides: Array, limit: Array | int) -> tuple[KrylovRun, Array]:
+def _solved(product: LinearMap, right_sides: Array, limit: Array | int) -> tuple[KrylovRun, Array]:
     accuracy = _accuracy(right_sides) / plain_norm(generic_probe(right_sides[0]))
     return jax.vmap(
         lambda row: conjugate_gradients(
@@ -160,7 +157,7 @@ def _is_round(generic: KrylovRun, length: Array) -> Array:
     return converged & (plain_norm(generic.solution) * generic.largest_curvature <= _ROUND_CONDITION)
 
 
-def is_round(product: Product, like: Array) -> Array:
+def is_round(product: LinearMap, like: Array) -> Array:
     """Whether a short Krylov run shows the matrix to be well conditioned."""
     return _is_round(
         *jax.tree.map(lambda leaf: leaf[0], _solved(product, generic_probe(like)[None], _QUICK_ITERATIONS))
@@ -183,7 +180,7 @@ def _lowest_curvature(solution: Array, residual: Array, recomputed: Array) -> Ar
     return jnp.where(verified, divide(_accuracy(solution), plain_norm(solution)), 0)
 
 
-def verified_floor(product: Product, diagonal: Array, like: Array, inverse: Product | None) -> Array:
+def verified_floor(product: LinearMap, diagonal: Array, like: Array, inverse: LinearMap | None) -> Array:
     """A floor on the eigenvalues of a matrix scaled by its diagonal, or zero. `inverse` may be given."""
     root, probe = jnp.sqrt(diagonal), generic_probe(like)
     scaled = Frame(jnp.broadcast_to(1 / root, like.shape), root).compress(product)
@@ -197,7 +194,7 @@ def verified_floor(product: Product, diagonal: Array, like: Array, inverse: Prod
     return _lowest_curvature(solution, residual, probe - scaled(solution))
 
 
-def equilibrated_diagonal(product: Product, mean: Array, like: Array) -> Array:
+def equilibrated_diagonal(product: LinearMap, mean: Array, like: Array) -> Array:
     """A stand-in for the diagonal of a matrix: the `mean` entry, unless the rows' scales are far apart."""
 
     def refine(state: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
@@ -221,7 +218,7 @@ class _Attempt(NamedTuple):
     passes: Array
 
 
-def solve(product: Product, right_sides: Array, frame: Frame, limit: int | None = None) -> Solved:
+def solve(product: LinearMap, right_sides: Array, frame: Frame, limit: int | None = None) -> Solved:
     """Solve by conjugate gradients in `frame`, which is refined first if the matrix is not round in it."""
     probe = generic_probe(right_sides[0])
     limit = iteration_limit(len(probe)) if limit is None else limit

@@ -17,7 +17,7 @@ from ..inputs.layout import Layout
 from ..linalg.factorisations import cholesky_solve
 from ..linalg.lifted import Lifted
 from ..linalg.rows import Rows
-from ..runtime.causes import Cause, first_cause
+from ..runtime.causes import Cause, first_cause, first_of
 from ..runtime.trees import all_finite, cast, replaced
 from .free_intercept import at_best_intercept, best_intercept
 from .losses import Loss, make_loss, one_per_sample, require_classes
@@ -116,11 +116,11 @@ class LinearModel(StructuredObjective):
         return best_intercept(self.loss, self.image(Rows(x)))
 
     def find_fault(self) -> Array:
-        return first_cause(
+        own = first_cause(
             (~(self.l2 >= 0), Cause.REGULARISATION),
             (self.loss.weights is not None and ~all_finite(self.loss.weights), Cause.WEIGHTS),
-            (~jnp.asarray(as_design(self.design).is_linear(self.l2)), Cause.DESIGN_NOT_LINEAR),
         )
+        return first_of(own, as_design(self.design).find_fault(self.l2))
 
     # The flat variable is a matrix with a column for each output, whose last row is the intercept.
 

@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 
 
 class StructuredObjective(Objective):
-    """f(x) = value(x, image(x)) on flat vectors. Subclass it and define `image` and `value`. Provisional.
+    """f(x) = value(x, image(x)) on flat vectors. Subclass it and define `image` and `value`.
 
     The solver keeps the image with every point and row, so searches and second-order models cost no pass
     over the data. All else follows by automatic differentiation, and may be overridden for speed.

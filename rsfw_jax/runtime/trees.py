@@ -61,3 +61,16 @@ def without_tangents(tree: Tree) -> Tree:
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree
     )
+
+
+def tangents_only_if(condition: Array, tree: Tree) -> Tree:
+    """`tree`, as a constant unless `condition` holds.
+
+    A function may have no derivative where it is not needed, as a norm has none at its centre. In reverse
+    mode, a mask on its result alone would let that NaN through.
+    """
+    return jax.tree.map(
+        lambda leaf, fixed: jnp.where(condition, leaf, fixed) if eqx.is_inexact_array(leaf) else leaf,
+        tree,
+        without_tangents(tree),
+    )

@@ -15,7 +15,7 @@ from .section import Move, Section
 
 
 class SectionFamily(eqx.Module):
-    """A way to choose each step's section, which may remember earlier steps. Provisional.
+    """A way to choose each step's section, which may remember earlier steps.
 
     Subclass it and define `count_rows` and `choose_section`. The memory is a pytree of arrays of fixed
     shapes. `rsfw_jax.testing.check_sections` tests the contract.
@@ -75,7 +75,7 @@ class Sections(SectionFamily):
         """Rows of shape (d, n) that span the section. Only their span matters."""
 
     def draw_rows(self, key: Array, size: int, dtype: Any) -> Rows:
-        """As `draw`. Override it to give rows whose structure makes their products cheap. Provisional."""
+        """As `draw`. Override it to give rows whose structure makes their products cheap."""
         rows = jnp.asarray(self.draw(key, size, dtype), dtype)
         if rows.ndim != 2 or rows.shape[1] != size or len(rows) == 0:
             raise ValueError(

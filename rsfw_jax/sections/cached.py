@@ -14,7 +14,7 @@ from ..runtime.lanes import when
 from .base import SectionFamily
 from .cache import Cache
 from .newton_guide import newton_guide
-from .preconditioning import FactorCost, Preconditioner
+from .preconditioning import FactorCost, KeptFactor
 from .problem import Position
 from .random import gaussian_rows
 from .section import Move, Section, SpannedSection
@@ -41,7 +41,7 @@ class _Memory(NamedTuple):
     model_is_stale: Array
     has_jumped: Array
     """Whether the cache no longer spans the iterate."""
-    preconditioner: Preconditioner | None
+    factor: KeptFactor | None
 
 
 class CachedSections(SectionFamily):
@@ -68,7 +68,7 @@ class CachedSections(SectionFamily):
             )
             sketch = problem.geometry.metric.solve(finite_part(rows))
         cache, no = Cache.starting_with(problem, point, sketch, self.capacity), jnp.bool(False)
-        pending = None if self.factor_cost is None else Preconditioner.pending(position)
+        pending = None if self.factor_cost is None else KeptFactor.pending(position)
         return _Memory(cache, jnp.zeros_like(point.vector), no, no, pending)
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
@@ -83,11 +83,11 @@ class CachedSections(SectionFamily):
     ) -> tuple[SpannedSection, _Memory]:
         """The span of the cache and the `guides`. The objective's preconditioner may replace the first."""
         problem, point = position.problem, position.point
-        geometry, preconditioner = problem.geometry, memory.preconditioner
+        geometry, factor = problem.geometry, memory.factor
         outward = geometry.from_center(point.vector)
-        if preconditioner is not None and self.factor_cost is not None:
-            preconditioner = preconditioner.updated(position, gradient.multipliers[0], self.factor_cost.steps)
-            guides[0] = preconditioner.guide(position, gradient, guides[0])
+        if factor is not None and self.factor_cost is not None:
+            factor = factor.updated(position, gradient.multipliers[0], self.factor_cost.steps)
+            guides[0] = factor.guide(position, gradient, guides[0])
         guides[0] = jnp.where(memory.has_jumped, outward, guides[0])
         if geometry.projected_step is not None:
             curvature = memory.cache.curvature_along(problem, memory.last_step)
@@ -109,9 +109,7 @@ class CachedSections(SectionFamily):
             random_part=coordinates[first_random:],
             lead=geometry.projected_step and norm(guides[0]) * coordinates[first_random - len(guides)],
         )
-        return section, memory._replace(
-            cache=cache, has_jumped=jnp.bool(False), preconditioner=preconditioner
-        )
+        return section, memory._replace(cache=cache, has_jumped=jnp.bool(False), factor=factor)
 
     def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
         is_stale = move.model_error > _TOLERATED_MODEL_ERROR
@@ -119,7 +117,7 @@ class CachedSections(SectionFamily):
         return memory._replace(
             last_step=last_step,
             model_is_stale=is_stale,
-            preconditioner=memory.preconditioner and memory.preconditioner.after(move, is_stale),
+            factor=memory.factor and memory.factor.after(move, is_stale),
         )
 
     def record_jump(self, memory: _Memory) -> _Memory:

@@ -61,7 +61,9 @@ def _metric(problem: Problem) -> Any:
     return 1.0 if problem.objective.knows_metric else problem.geometry.metric.diagonal
 
 
-class Preconditioner(NamedTuple):
+class KeptFactor(NamedTuple):
+    """The objective's factor, with what decides when to make the next."""
+
     factor: Any
     is_sound: Array
     made_at: Array
@@ -74,7 +76,7 @@ class Preconditioner(NamedTuple):
     """The lowest estimated gap so far, and what that was one and two steps ago."""
 
     @classmethod
-    def pending(cls, position: Position) -> "Preconditioner":
+    def pending(cls, position: Position) -> "KeptFactor":
         zero = jnp.zeros_like(position.scale)
         factor = zeros_like_result(lambda: _factor(position, zero))
         return cls(
@@ -86,14 +88,14 @@ class Preconditioner(NamedTuple):
             jnp.full(3, jnp.inf, zero.dtype),
         )
 
-    def after(self, move: Move, has_changed: Array) -> "Preconditioner":
+    def after(self, move: Move, has_changed: Array) -> "KeptFactor":
         lowest = jnp.fmin(move.estimated_gap, self.lowest_gaps[:1])
         return self._replace(
             lowest_gaps=jnp.concatenate([lowest, self.lowest_gaps[:-1]]),
             is_outdated=self.is_outdated | has_changed,
         )
 
-    def updated(self, position: Position, multiplier: Array, cost: int) -> "Preconditioner":
+    def updated(self, position: Position, multiplier: Array, cost: int) -> "KeptFactor":
         gap, previous, earlier = self.lowest_gaps
         geometry = position.problem.geometry
         ((constraint, seen), *_), depth = geometry.members(position.point), geometry.depths[0]
@@ -101,9 +103,9 @@ class Preconditioner(NamedTuple):
         multiplier *= jnp.clip(1 + constraint.value(seen) / depth, 0, 1)
         multiplier = jnp.maximum(multiplier, LEAST_SHARE_OF_BOUND * gap / (2 * depth))
 
-        def afresh(old: Preconditioner) -> Preconditioner:
+        def afresh(old: KeptFactor) -> KeptFactor:
             factor = _factor(position, multiplier)
-            return Preconditioner(
+            return KeptFactor(
                 factor, all_finite(factor), position.step_index, multiplier, jnp.bool(False), old.lowest_gaps
             )
 

@@ -65,7 +65,7 @@ class Problem(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where a step starts. Provisional."""
+    """Where a step starts."""
 
     problem: Problem
     point: Lifted

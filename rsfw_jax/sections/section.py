@@ -27,7 +27,7 @@ _POWER_ITERATIONS = 30
 
 
 class Move(NamedTuple):
-    """The outcome of a step. Provisional."""
+    """The outcome of a step."""
 
     point: Lifted
     evaluation: Evaluation
@@ -79,7 +79,7 @@ def short_step_bound(gap: Array, curvature: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Section(abc.ABC):
-    """The feasible points of an affine subspace through the iterate. Provisional."""
+    """The feasible points of an affine subspace through the iterate."""
 
     position: Position
 

@@ -45,19 +45,19 @@ class ConvexSet(eqx.Module):
         return intersection_of(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
     def conformed_to(self, layout: Layout) -> "ConvexSet":
-        """The set for this variable: sizes checked, data cast, and functions traced. Provisional."""
+        """The set for this variable: sizes checked, data cast, and functions traced."""
         return cast(self, layout.dtype)
 
     def paired_with(self, objective: Any) -> tuple[Any, "ConvexSet"]:
-        """The conformed objective and set, arranged to share what they can. Provisional."""
+        """The conformed objective and set, arranged to share what they can."""
         return objective, self
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
-        """A conformed set's functions on vectors such as `like`, if it has any. Provisional."""
+        """A conformed set's functions on vectors such as `like`, if it has any."""
         return ()
 
     def build_geometry(self, start: Array) -> Geometry:
-        """The solver's view of a conformed set. All one-off work is done here. Provisional."""
+        """The solver's view of a conformed set. All one-off work is done here."""
 
         def lmo(g: Array) -> Array:
             return as_point(self.lmo(g), g, "lmo")

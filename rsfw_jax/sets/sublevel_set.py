@@ -77,7 +77,7 @@ class SublevelSet(SmoothSet):
         return (_AboveLevel(self.h, self.level, least_curvature=self.strong_convexity),)
 
     def is_flat_at(self, x: Any) -> bool:
-        """Whether the set is large and all but unbounded, as far as can be known before tracing. Provisional.
+        """Whether the set is large and all but unbounded, as far as can be known before tracing.
 
         A central path then does far better than the set's own oracle, which would search in vain.
         """

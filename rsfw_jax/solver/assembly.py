@@ -3,14 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..composite.base import Conformed
 from ..composite.method import composite_method
 from ..inputs import checks
-from ..inputs.closures import scalar_like, trace
+from ..inputs.closures import trace_schedule
 from ..inputs.layout import Layout
 from ..objectives.estimator import GradientEstimator
 from ..objectives.structured import StructuredObjective
@@ -27,7 +26,6 @@ from ..steps.secant import SecantStep
 from .iteration import Method
 
 DEFAULT_SECTIONS = Guided()
-_STEP_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 def as_rule(step: Any) -> Rule:
@@ -57,9 +55,7 @@ class Specification(eqx.Module):
         family = require_family(sections).conformed_to(layout)
         rule = None if step is None else cast(as_rule(step), layout.dtype)
         if isinstance(rule, Scheduled) and callable(rule.schedule):
-            rule = Scheduled(
-                trace(rule.schedule, "the step schedule", (_STEP_INDEX,), scalar_like(layout.flat))
-            )
+            rule = Scheduled(trace_schedule(rule.schedule, "the step schedule", layout.flat))
         return cls(objective, feasible_set, family, rule)
 
     def build(self, start: Array, estimator: GradientEstimator | None = None) -> Method:

@@ -20,7 +20,7 @@ from ..runtime.trees import all_finite, select
 from ..sections.problem import Position, Problem
 from . import progress
 from .iteration import Iterate, Method, advance
-from .saddles import Escape, has_second_derivatives, is_known_lowest, look_for_escape
+from .saddles import Escape, has_second_derivatives, is_known_concave, is_known_lowest, look_for_escape
 from .solution import History
 from .stopping import Monitor, Settings
 
@@ -142,9 +142,7 @@ class Loop(NamedTuple):
         if objective.is_convex or not has_second_derivatives(objective, x):
             return course, escape
         spent = self.method.sections.count_products(course.iterate.memory.sections, position.step_index)
-        diagonal = objective.hessian_diagonal(position.point) if objective.is_quadratic else None
-        if diagonal is not None:
-            monitor = monitor._replace(concave=monitor.concave | (jnp.min(diagonal) < 0))
+        monitor = monitor._replace(concave=monitor.concave | is_known_concave(position))
         wanted &= ~is_known_lowest(position, goal)
         escape = when(wanted, lambda _: look_for_escape(position, goal, monitor.concave, spent), escape)
         course = course._replace(monitor=monitor._replace(concave=monitor.concave | escape.concave))

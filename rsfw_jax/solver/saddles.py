@@ -125,6 +125,13 @@ def _follow(
     return jax.lax.while_loop(unfinished, attempt, start)[0]
 
 
+def is_known_concave(position: Position) -> Array | bool:
+    """Whether f is a quadratic with a negative entry on its diagonal."""
+    objective = position.problem.objective
+    diagonal = objective.hessian_diagonal(position.point) if objective.is_quadratic else None
+    return diagonal is not None and jnp.min(diagonal) < 0
+
+
 def is_known_lowest(position: Position, tolerance: Array) -> Array:
     """Whether a floor on f's curvature shows that the Lagrangian has none that could gain `tolerance`."""
     objective, geometry, _ = position.problem

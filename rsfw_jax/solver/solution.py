@@ -42,7 +42,7 @@ class State(eqx.Module):
 
     @property
     def rule_memory(self) -> Any:
-        """What the step rule remembers, such as `SectionCurvature`'s curvature. Provisional."""
+        """What the step rule remembers, such as `SectionCurvature`'s curvature."""
         return self.iterate.memory.rule
 
     def portable(self) -> "State":

@@ -48,11 +48,6 @@ class Task(eqx.Module):
         """The flat form of a solution's x."""
         return self.layout.flatten(x if self.intercept is None else x[0], "x")
 
-    @property
-    def member_labels(self) -> list[str]:
-        feasible_set = self.specification.feasible_set
-        return feasible_set.members.labels if isinstance(feasible_set, Conformed) else []
-
 
 def _tolerance(value: Any, name: str, dtype: np.dtype) -> Any:
     if type(value) is float and 0 <= value <= 1:

@@ -12,7 +12,7 @@ from .segment import Segment
 
 
 class Rule(eqx.Module):
-    """A way to move within a section, which may remember earlier steps. Provisional.
+    """A way to move within a section, which may remember earlier steps.
 
     Subclass it and define `take_step`. The memory is a pytree of arrays of fixed shapes.
     `rsfw_jax.testing.check_rule` tests the contract.

@@ -35,7 +35,7 @@ class Segment:
         gap: −⟨∇f(x), direction⟩.
         direction: s − x, as a flat vector.
 
-    The other members are for those who write a `Rule`, and are provisional.
+    A `Rule` also uses `frank_wolfe` and `move_by`.
     """
 
     def __init__(self, position: Position, direction: Lifted) -> None:

@@ -24,7 +24,7 @@ _RTOL, _MAX_STEPS = 1e-3, 20_000
 
 
 def check_sections(sections: SectionFamily, *, dtype: Any = float) -> None:
-    """Check that a family of sections, with its default step rule, meets the solver's promises. Provisional.
+    """Check that a family of sections, with its default step rule, meets the solver's promises.
 
     Raises:
         AssertionError: Naming the first promise that is broken.
@@ -33,7 +33,7 @@ def check_sections(sections: SectionFamily, *, dtype: Any = float) -> None:
 
 
 def check_rule(rule: Rule, *, dtype: Any = float) -> None:
-    """The same for a step rule, on random sections. The objective's Lipschitz constant is 3. Provisional."""
+    """The same for a step rule, on random sections. The objective's Lipschitz constant is 3."""
     _check_method("rule", Haar(len(_SOLUTION) // 2), rule, dtype)
 
 

@@ -24,7 +24,7 @@ _ROWS = 3
 
 
 def check_objective(objective: Objective, point: Any, *, seed: int = 0, rtol: float | None = None) -> None:
-    """Check an objective's methods against its values and one another, under `jit`. Provisional.
+    """Check an objective's methods against its values and one another, under `jit`.
 
     Args:
         objective: An `Objective` or a `StructuredObjective`.

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..composite.product import Product
 from ..inputs import checks
-from ..inputs.closures import scalar_like, trace
+from ..inputs.closures import trace_schedule
 from ..inputs.layout import Layout
 from ..objectives.function import FunctionObjective
 from ..runtime.trees import cast
@@ -26,8 +26,6 @@ from ..steps.formulas import Scheduled
 from .leaves import checked_layout
 from .parts import LeafwisePart, SectionPart
 from .rules import TrainingStep, WithoutValueFn, missing_argument
-
-_STEP_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 def members(constraint: ConvexSet | None, variable: Any = None) -> Iterator[tuple[ConvexSet | None, Any]]:
@@ -92,7 +90,7 @@ class Plan(NamedTuple):
 
     def _learning_rate_for(self, layout: Layout) -> Any:
         if callable(self.learning_rate):
-            return trace(self.learning_rate, "learning_rate", (_STEP_INDEX,), scalar_like(layout.flat))
+            return trace_schedule(self.learning_rate, "learning_rate", layout.flat)
         return cast(self.learning_rate, layout.dtype)
 
 

@@ -1,6 +1,7 @@
 """Solves on simulated CPU devices, in a process of their own. It prints its findings as JSON.
 
 python sharding_worker.py devices FOLDER
+python sharding_worker.py others
 python sharding_worker.py process INDEX PORT
 """
 
@@ -17,6 +18,7 @@ from jax._src.lib import _jax
 from jax.sharding import AxisType, NamedSharding
 
 import rsfw_jax as rsfw
+from rsfw_jax.designs.base import Stored
 from rsfw_jax.kernels.feature_kernel import ridge_fit
 from rsfw_jax.solver.footprint import lane_bytes
 from rsfw_jax.solver.task import make_task
@@ -37,7 +39,9 @@ OTHER_USES_OF_FEATURES = {
     "equal runs of signs": product_with(rsfw.SparseSign(6)),
     "unequal runs of signs": product_with(rsfw.SparseSign(7)),
     "coordinates": product_with(rsfw.Coordinates(7)),
-    "full oracle": lambda features: ridge_fit(features, 1e3)[0](features[:, 0]) @ features,
+    "full oracle": lambda features: (
+        ridge_fit(Stored(features), np.float64(1e3))[0](features[:, 0]) @ features
+    ),
     "gathering": lambda features: features,
 }
 
@@ -134,6 +138,32 @@ def on_devices(folder):
     return found
 
 
+def with_fourier_features(inputs, labels, _x0):
+    model = rsfw.LinearModel(rsfw.FourierFeatures(inputs, 96, bandwidth=1.0), labels, "logistic")
+    return rsfw.minimize(model, np.zeros(96), rsfw.Ball(3.0), rtol=1e-10)
+
+
+def with_exact_kernel(inputs, labels, x0):
+    objective = rsfw.KernelLogistic(rsfw.GaussianKernel(inputs, 1.0), labels, 1e-3)
+    return rsfw.minimize(objective, x0, objective.rkhs_ball(3.0), rtol=1e-10)
+
+
+def in_a_composite_set(inputs, labels, _x0):
+    region = rsfw.Ball(1.0) & rsfw.Bounds(-0.1, 0.8) & rsfw.LinearEquality(np.ones(WIDTH), 0.0)
+    return rsfw.minimize(rsfw.LinearModel(inputs, labels, "logistic"), np.zeros(WIDTH), region, rtol=1e-10)
+
+
+# Each with the rows that it takes.
+OTHER_PROBLEMS = {with_fourier_features: ROWS, with_exact_kernel: 400, in_a_composite_set: ROWS}
+
+
+def other_problems():
+    mesh, found = jax.make_mesh((4,), ("rows",)), {}
+    for solve, count in OTHER_PROBLEMS.items():
+        found[solve.__name__] = inspected(solve, *(placed(array[:count], mesh, "rows") for array in DATA))
+    return found
+
+
 def in_two_processes(index, port):
     # JAX has no public setting for the address on which its CPU collectives listen.
     _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
@@ -157,4 +187,5 @@ def in_two_processes(index, port):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(json.dumps({"devices": on_devices, "process": in_two_processes}[sys.argv[1]](*sys.argv[2:])))
+    commands = {"devices": on_devices, "others": other_problems, "process": in_two_processes}
+    print(json.dumps(commands[sys.argv[1]](*sys.argv[2:])))

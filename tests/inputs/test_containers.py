@@ -104,7 +104,6 @@ def test_a_column_that_holds_no_numbers_is_named(column):
 
 
 DENSE_ONLY = {
-    "design": lambda m: rsfw.LinearModel(m, VECTOR, "squared"),
     "targets": lambda m: rsfw.LinearModel(MATRIX, m, "squared"),
     "features": rsfw.FeatureKernel,
     "linear": lambda m: rsfw.Quadratic(MATRIX, m),

@@ -105,6 +105,18 @@ def test_the_best_intercept_balances_the_classes_at_any_scale_of_the_scores(dtyp
     assert np.all(np.abs(errors) <= 10 * np.finfo(dtype).eps * (1 + scales[..., 0]))
 
 
+def test_a_traced_bandwidth_out_of_range_fails_its_own_lane():
+    def solve(bandwidth):
+        features = rsfw.FourierFeatures(np.eye(3), 4, bandwidth=bandwidth)
+        model = rsfw.LinearModel(features, np.ones(3), "squared")
+        return rsfw.minimize(
+            model, np.zeros(4), rsfw.Ball(0.1), sections=rsfw.Full(), step=rsfw.Directional()
+        )
+
+    status = jax.vmap(solve)(np.array([1.0, -1.0, 0.0])).status
+    assert status.name == ["SUCCESS", "INVALID_SETTING", "INVALID_SETTING"] and "bandwidth" in str(status[1])
+
+
 def test_derivatives_by_the_bandwidth_and_a_weight_match_differences():
     def fit(bandwidth, weight):
         features = rsfw.FourierFeatures(DESIGN[:, :3], 16, bandwidth=bandwidth)

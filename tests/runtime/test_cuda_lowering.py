@@ -37,6 +37,16 @@ def on_rkhs_ball():
     return objective, objective.rkhs_ball(1.0, 1e-6)
 
 
+def computed_features():
+    features = rsfw.FourierFeatures(FEATURES[:, :9], N, bandwidth=np.float32(1))
+    return rsfw.LinearModel(features, ONES, "logistic", weights=ONES)
+
+
+def exact_kernel():
+    objective = rsfw.KernelLogistic(rsfw.GaussianKernel(FEATURES[:, :9], 1.0), ONES, 1e-3)
+    return objective, objective.rkhs_ball()
+
+
 def cube():
     return rsfw.ParallelBody(lambda x: jnp.clip(x, -1, 1), lambda g: -jnp.sign(g), 0.1)
 
@@ -55,6 +65,8 @@ CASES = {
     "rkhs, guided": lambda: (*on_rkhs_ball(), rsfw.Guided(), rsfw.Corrective()),
     "products alone": lambda: (closes_over_data, rsfw.Ellipsoid(ONES), rsfw.Guided(), None),
     "known data": lambda: (rsfw.LinearModel(SQUARE, ONES, "logistic"), rsfw.Ball(1.0), rsfw.Guided(), None),
+    "computed features": lambda: (computed_features(), rsfw.Ball(1.0), rsfw.Haar(4), rsfw.Corrective()),
+    "exact kernel": lambda: (*exact_kernel(), rsfw.Haar(4), rsfw.LineSearch()),
     "composite": lambda: (closes_over_data, composite(), rsfw.Guided(), None),
     "rkhs, full": lambda: (*on_rkhs_ball(), rsfw.Full(), rsfw.Directional()),
     "diagonal": lambda: (kernel(), rsfw.Ellipsoid(ONES), rsfw.Haar(4), rsfw.SectionCurvature(refresh=5)),
@@ -142,6 +154,7 @@ def test_programs_are_fit_for_a_gpu_alone_and_in_lanes(case):
 def test_the_cases_cover_every_public_family():
     used = {type(part) for case in CASES.values() for part in case()}
     used |= {rsfw.Product, rsfw.Bounds, rsfw.LinearEquality, rsfw.LinearInequality}  # Inside the composite.
+    used |= {rsfw.FourierFeatures, rsfw.GaussianKernel}  # Inside their objectives.
     bases = {rsfw.ConvexSet, rsfw.Objective, rsfw.Sections, rsfw.StepRule}
     public = {getattr(rsfw, name) for name in rsfw.__all__} - bases
     others = {rsfw.FeatureKernel, rsfw.GrowingBatch, rsfw.Solution, rsfw.Status}

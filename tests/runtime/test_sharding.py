@@ -92,6 +92,18 @@ def test_seeds_by_rows_run_in_chunks_and_resume(on_devices, on_one_device):
     assert on_devices["resumed"] == on_devices["grid"]
 
 
+@pytest.mark.exhaustive
+def test_computed_features_kernels_and_composite_sets_take_sharded_rows(tmp_path):
+    (found,) = run_workers(4, tmp_path, ("others",))
+    for solve, count in sharding_worker.OTHER_PROBLEMS.items():
+        expected = solve(*(array[:count] for array in DATA))
+        assert expected.success
+        assert found[solve.__name__]["value"] == pytest.approx(float(expected.value), rel=1e-9)
+    # A Gram matrix is summed, and nothing as large as one device's inputs travels.
+    assert found["with_fourier_features"]["message"] < ROWS * WIDTH / 4
+    assert found["in_a_composite_set"]["message"] <= WIDTH**2
+
+
 def test_two_processes_agree_with_one_device(on_one_device, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from rsfw_jax.experiments.data.catalogue import COVERTYPE, HIGGS, DataError
 from rsfw_jax.experiments.data.sources import Source, locate
 from rsfw_jax.experiments.data.tables import Table, read_blocks
-from rsfw_jax.extend import checks
+from rsfw_jax.inputs import checks
 
 _LODGEPOLE_PINE = 2
 _BLOCK_ROWS = 8192

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from rsfw_jax.extend import checks
+from rsfw_jax.inputs import checks
 
 
 class RandomFourierFeatures(eqx.Module):

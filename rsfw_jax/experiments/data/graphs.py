@@ -5,7 +5,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from rsfw_jax.experiments import extras
-from rsfw_jax.extend import checks
+from rsfw_jax.inputs import checks
 
 
 def knn_laplacian(inputs: ArrayLike, num_neighbors: int) -> scipy.sparse.csr_array:

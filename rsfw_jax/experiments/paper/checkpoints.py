@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsfw_jax.experiments.paper.results import FORMAT_VERSION, ResultsError, Run
-from rsfw_jax.extend import atomically
+from rsfw_jax.runtime.files import atomically
 
 
 class Checkpoint(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from rsfw_jax.extend import atomically
+from rsfw_jax.runtime.files import atomically
 
 FORMAT_VERSION = 1
 

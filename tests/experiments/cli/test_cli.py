@@ -50,6 +50,21 @@ def test_demo_reads_the_folder_in_rsfw_data(data_folder, tmp_path, monkeypatch, 
     assert (tmp_path / "fit.png").exists()
 
 
+def test_the_area_under_the_curve_is_scikit_learns():
+    from sklearn.metrics import roc_auc_score
+
+    generator = np.random.default_rng(0)
+    labels = generator.choice([-1, 1], 200)
+    scores = np.round(labels + 2 * generator.normal(size=200))
+    assert demo.area_under_curve(scores, labels) == pytest.approx(roc_auc_score(labels, scores))
+
+
+@pytest.mark.exhaustive
+def test_demo_on_higgs_fits_a_model_worth_having(data_folder, capsys):
+    assert main(["demo", "--data", str(data_folder)]) == 0
+    assert printed(capsys.readouterr().out, "test AUC") > 0.73
+
+
 @pytest.mark.parametrize(("healthy", "code"), [(True, 0), (False, 1)])
 def test_doctor_prints_its_report_and_exits_accordingly(healthy, code, monkeypatch, capsys):
     monkeypatch.setattr(doctor, "report", lambda: ("the findings", healthy))

@@ -1,0 +1,87 @@
+"""What the built-in sets share: four oracles that take pytrees, check them, and run compiled."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..inputs import checks
+from ..inputs.layout import Layout, flatten
+from ..runtime.causes import Cause, describe, first_cause, first_of
+from ..runtime.lifetimes import compiled
+from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.precision import exact_arithmetic
+from ..runtime.trees import all_finite
+from .base import ConvexSet
+
+Answer = tuple[Array, Array | Cause, Array | bool]
+"""A point, the set's fault if it has one, and whether the oracle's input was acceptable."""
+
+
+class FlatOracles(NamedTuple):
+    """Functions of a conformed set and of flat vectors."""
+
+    contains: Callable[..., Array]
+    lmo: Callable[..., Answer]
+    section_lmo: Callable[..., Answer]
+    pull_inside: Callable[..., Answer]
+
+
+class CompiledSet(ConvexSet):
+    """Its oracles take arrays or pytrees, and return the same structure."""
+
+    flat_oracles: ClassVar[FlatOracles]
+
+    def __check_init__(self) -> None:
+        checks.not_overridden(self, FlatOracles._fields, "ConvexSet")
+
+    @property
+    def member_labels(self) -> list[str]:
+        """What messages call the members of a conformed set, if it has any."""
+        return []
+
+    @accepts_explicit_sharding
+    def contains(self, x: Any) -> Array:
+        vector, layout = flatten(x, "x")
+        return _asked(self.flat_oracles.contains, self.conformed_to(layout), vector)
+
+    @accepts_explicit_sharding
+    def lmo(self, g: Any) -> Any:
+        vector, layout = flatten(g, "g")
+        return self._answer(self.flat_oracles.lmo, layout, vector)
+
+    @accepts_explicit_sharding
+    def section_lmo(self, x: Any, g: Any, rows: Any) -> Any:
+        vector, layout = flatten(x, "x")
+        block = checks.real_array(rows, "rows", 2).astype(layout.dtype)
+        checks.same_size("a row of rows", block.shape[1], layout.size)
+        return self._answer(self.flat_oracles.section_lmo, layout, vector, layout.flatten(g, "g"), block)
+
+    @accepts_explicit_sharding
+    def pull_inside(self, x: Any) -> Any:
+        vector, layout = flatten(x, "x")
+        return self._answer(self.flat_oracles.pull_inside, layout, vector)
+
+    def _answer(self, oracle: Callable[..., Answer], layout: Layout, *vectors: Array) -> Any:
+        """The oracle's point. A concrete fault raises; a traced one gives NaN."""
+        conformed: Any = self.conformed_to(layout)
+        point, fault, accepted = _asked(_vetted, oracle, conformed, *vectors)
+        if cause := checks.concrete(fault):
+            raise ValueError(describe(int(cause), conformed.member_labels))  # type: ignore[arg-type]
+        if (known := checks.concrete(accepted)) is not None and not known:
+            raise ValueError("The input must be finite, and a section's x inside the set (see pull_inside).")
+        return layout.unflatten(point)
+
+
+@compiled
+@exact_arithmetic
+def _asked(question: Callable[..., Any], *inputs: Any) -> Any:
+    return question(*inputs)
+
+
+def _vetted(oracle: Callable[..., Answer], conformed: ConvexSet, *vectors: Array) -> Answer:
+    point, fault, accepted = oracle(conformed, *vectors)
+    accepted &= all_finite(vectors)
+    fault = first_of(jnp.int32(fault), first_cause((accepted & ~all_finite(point), Cause.UNBOUNDED)))
+    return jnp.where((fault == 0) & accepted, point, jnp.nan), fault, accepted
