@@ -22,6 +22,8 @@ from rsfw_jax.experiments import load_covertype, load_higgs
 COVERTYPE_ROWS, TEST_ROWS, FEATURES, BANDWIDTH, RADIUS = 581_012, 50_000, 4096, 2.5, 70.0
 # An RTX 4070 Laptop: operations and bytes a second.
 CARD_FLOPS, CARD_BANDWIDTH = 15e12, 256e9
+# A solver of scikit-learn is dropped once it takes this many times as long as an earlier one.
+OUTCLASSED = 1.5
 
 
 def peak_gigabytes():
@@ -113,8 +115,13 @@ def stored(multiplier):
     print(f"peak {peak_gigabytes():.2f} GB")
 
 
+def on_sphere(weights, radius):
+    """The ball binds, so the peer's answer is given the benefit of the right length."""
+    return weights * (radius / max(np.linalg.norm(weights), 1e-30))
+
+
 def logistic_value_and_gap(design, signs, weights, radius):
-    weights = weights * min(radius / np.linalg.norm(weights), 1)
+    weights = on_sphere(weights, radius)
     margins = signs * (design @ weights)
     gradient = (-signs * scipy.special.expit(-margins) / len(signs)) @ design
     return np.logaddexp(0, -margins).mean(dtype=float), gradient @ weights + radius * np.linalg.norm(gradient)
@@ -224,17 +231,21 @@ def beside_scikit_learn(name, ours, prepare, data, judge, solvers, **options):
 
     solution, (_, labels, weights) = ours(prepare()), data
     total = len(labels) if weights is None else weights.sum()
-    multiplier = float(jax.tree.leaves(solution.multiplier)[0])
-    model, calls = prepare(), {}
+    model, calls, quickest = prepare(), {}, np.inf
+    multiplier = float(jax.tree.leaves(ours(model, rtol=1e-11).multiplier)[0])
     for solver in solvers:
-        for tolerance in 10.0 ** -np.arange(4, 12, 0.5):
+        for tolerance in 10.0 ** -np.arange(3, 12, 0.5):
             peer = LogisticRegression(
                 C=1 / (multiplier * total), solver=solver, tol=tolerance, max_iter=5000, **options
             )
-            value, gap = judge(on_threads(1, peer, data))
+            fitted, seconds = timed(partial(on_threads, 1, peer, data))
+            value, gap = judge(fitted)
+            if seconds > max(OUTCLASSED * quickest, 1):
+                print(f"  {solver}: cut off, since a fit took {seconds:.1f} s", flush=True)
+                break
             if gap <= 1e-6 * max(value, float(solution.history.value[0]) - value):
-                threads = min((1, None), key=lambda limit: timed(partial(on_threads, limit, peer, data))[1])
-                calls[solver] = partial(on_threads, threads, peer, data)
+                threads = 1 if seconds < timed(partial(on_threads, None, peer, data))[1] else None
+                calls[solver], quickest = partial(on_threads, threads, peer, data), min(seconds, quickest)
                 print(f"  {solver}: f differs by {value - solution.value:.1e}", flush=True)
                 break
     solve, whole, *others = medians([lambda: ours(model), lambda: ours(prepare()), *calls.values()])
@@ -261,15 +272,13 @@ def sparse():
         radius = 300.0
         beside_scikit_learn(
             name,
-            lambda model, radius=radius: rsfw.minimize(
-                model, np.zeros(columns), rsfw.Ball(radius), history=True
-            ),
+            partial(rsfw.minimize, x0=np.zeros(columns), constraint=rsfw.Ball(radius), history=True),
             lambda design=design, signs=signs: rsfw.LinearModel(design, signs, "logistic"),
             (design, signs, None),
             lambda peer, data=(design, signs), radius=radius: logistic_value_and_gap(
                 *data, peer.coef_[0], radius
             ),
-            ("lbfgs", "newton-cg", "liblinear"),
+            ("liblinear", "newton-cg", "lbfgs"),
             fit_intercept=False,
         )
 
@@ -285,7 +294,7 @@ def digits():
 
         def judge(peer, radius=radius):
             """The intercept's own error is not held against the peer."""
-            table = peer.coef_.T * min(radius / np.linalg.norm(peer.coef_), 1)
+            table = on_sphere(peer.coef_.T, radius)
             logs = scipy.special.log_softmax(images @ table + peer.intercept_, axis=1)
             gradient = images.T @ (shares[:, None] * (np.exp(logs) - np.eye(10)[labels]))
             value = -shares @ logs[np.arange(len(labels)), labels]
@@ -294,11 +303,11 @@ def digits():
         region = rsfw.Product((rsfw.Ball(radius), None))
         beside_scikit_learn(
             f"digits, radius {radius:g}",
-            lambda model, region=region: rsfw.minimize(model, x0, region, history=True),
+            partial(rsfw.minimize, x0=x0, constraint=region, history=True),
             lambda: rsfw.LinearModel(images, labels, "multinomial", weights=weights, intercept=True),
             (images, labels, weights),
             judge,
-            ("lbfgs", "newton-cg", "newton-cholesky"),
+            ("newton-cg", "lbfgs", "newton-cholesky"),
         )
 
 

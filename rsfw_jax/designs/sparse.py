@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.sparse import ChunkedRows
-from ..runtime.trees import replaced
 from .base import Design
 
 
@@ -33,7 +32,7 @@ class SparseDesign(Design):
         return self.by_column.times(weights)
 
     def column_squares(self, weights: Array) -> Array:
-        return replaced(self.by_column, values=self.by_column.values**2).times(weights)
+        return self.by_column.times(weights, power=2)
 
 
 class Triplets(Design):

@@ -108,6 +108,10 @@ class LowRank(NamedTuple):
         """Whether the rows have full rank."""
         return len(self.rows) == len(self.diagonal)
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.rows.shape[0] == 0
+
     def inverse(self) -> Array:
         if self.is_whole:
             matrix = self.rows.T @ self.rows

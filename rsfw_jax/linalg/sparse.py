@@ -73,19 +73,20 @@ class ChunkedRows(eqx.Module):
         is_regular = bool(np.all(chunks == 1))
         return cls(jnp.asarray(columns), jnp.asarray(values), jnp.asarray(owners), len(lengths), is_regular)
 
-    def times(self, rows: Array) -> Array:
-        """The matrix times one vector, or times each row of an array."""
+    def times(self, rows: Array, power: int = 1) -> Array:
+        """The matrix, with each entry raised to this `power`, times one vector or each row of an array."""
         if len(self.owners) == 0:
             return jnp.zeros((*rows.shape[:-1], self.num_rows), rows.dtype)
         flat = rows.reshape(-1, rows.shape[-1])
         # Left alone, XLA would repeat whatever made the rows, such as a Gaussian draw, for every entry.
-        result = on_stored(self._gathered, flat[0] if len(flat) == 1 else flat.T, self.owners[0])
+        vectors = flat[0] if len(flat) == 1 else flat.T
+        result = on_stored(lambda stored: self._gathered(stored, power), vectors, self.owners[0])
         return result.T.reshape(*rows.shape[:-1], self.num_rows)
 
-    def _gathered(self, vectors: Array) -> Array:
+    def _gathered(self, vectors: Array, power: int) -> Array:
         values = self.values if vectors.ndim == 1 else self.values[..., None]
         partial: Any = sum(
-            values[:, slot]
+            values[:, slot] ** power
             * vectors.at[self.columns[:, slot]].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for slot in range(self.columns.shape[1])
         )

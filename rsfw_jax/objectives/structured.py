@@ -195,7 +195,9 @@ class StructuredObjective(Objective):
     def rough_hessian(self, point: Lifted) -> LowRank | None:
         """A stand-in for ∇²f that costs about one product, and is made at the start of a dear solve."""
         if (gram := self.hessian_as_gram(point)) is None:
-            return None
+            # A quadratic is better off with one long run of conjugate gradients.
+            diagonal = self.hessian_diagonal(point) if self.is_convex and not self.is_quadratic else None
+            return None if diagonal is None else LowRank(diagonal[None][:0], diagonal)
         design = as_design(gram[0])
         # The normal equations of a narrow least-squares problem leave nothing for a second step.
         rough = approximate_gram(design, gram[1], in_full=self.is_quadratic and design.shape[1] <= NARROW)

@@ -70,7 +70,7 @@ class Cause(enum.IntEnum):
     )
     EDGE_OF_DOMAIN = (
         "The objective keeps falling up to points where it, or the set's h, is NaN or infinite; x is the "
-        "last good iterate. Make it finite there, or shrink the set."
+        "last good iterate. Make it finite there, or shrink the set to its domain, as with Bounds."
     )
     STEP_LEFT_DOMAIN = (
         "A step landed where the objective or its gradient is NaN or infinite; x is the last good iterate. "

@@ -46,6 +46,8 @@ _CHEAP_PRODUCT = 1e6
 # A step reads its cache several times, which should cost little beside its products.
 _READS_OF_CACHE = 16
 _SMALLEST_CACHE = 5
+# Where a diagonal is all that is known, as of a sparse design, more rows cost more than the steps they save.
+_CACHE_BESIDE_DIAGONAL = 6
 # A default cache takes at most this many bytes, unless that leaves it too few rows to work with.
 _CACHE_BUDGET = 1 << 28
 
@@ -116,20 +118,25 @@ class Guided(SectionFamily):
         capacity = self.cache or max(sketch + problem.geometry.cache_rows, permanent + 2 * per_step)
         capacity = min(capacity, most, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
-        cost = factor_cost(problem, like) if problem.product_work(like) > _CHEAP_PRODUCT else None
-        products = newton_budget(problem, like) if self.cache is None and size > _SMALL_PROBLEM else 0
+        work = problem.product_work(like)
+        cost = factor_cost(problem, like, work) if work > _CHEAP_PRODUCT else None
+        products = newton_budget(problem, like, work) if self.cache is None and size > _SMALL_PROBLEM else 0
         return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost, products)
 
     def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily:
         """A cache pays only for an objective that can guide it well enough to need few dear steps."""
         work = problem.product_work(like)
         is_dear, form = work > _CHEAP_PRODUCT, problem.lifted_form(like)
-        cost = factor_cost(problem, like) if is_dear else None
-        if not is_dear or (cost is None and jax.eval_shape(problem.objective.rough_hessian, form) is None):
-            sketch = SketchPlan.for_products_of(work, len(like)) if self.preconditioner is None else None
+        cost = factor_cost(problem, like, work) if is_dear else None
+        rough = jax.eval_shape(problem.objective.rough_hessian, form) if is_dear and cost is None else None
+        if cost is None and rough is None:
+            sketch = SketchPlan.of(problem, like, work) if self.preconditioner is None else None
             return KrylovSections(self.random, self.preconditioner, sketch)
         affordable = int(min(work * like.dtype.itemsize / _READS_OF_CACHE, _CACHE_BUDGET) / tree_bytes(form))
-        rows = max(min(affordable, problem.geometry.cache_rows), _SMALLEST_CACHE)
+        most = (
+            _CACHE_BESIDE_DIAGONAL if rough is not None and rough.is_diagonal else problem.geometry.cache_rows
+        )
+        rows = max(min(affordable, most), _SMALLEST_CACHE)
         return SubspaceSections(self.random, CachedSections(0, self.preconditioner, rows, rows // 2, 0, cost))
 
     def count_rows(self, size: int) -> int:

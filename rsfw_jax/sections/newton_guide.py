@@ -25,15 +25,13 @@ _STEPS_PER_GROWTH, _MOST_GROWTH = 4, 32
 _FORCING = 0.03
 
 
-def newton_budget(problem: Problem, like: Array) -> int:
+def newton_budget(problem: Problem, like: Array, product_work: float) -> int:
     """The products of the first direction, or zero where the set has guides of its own or none would pay."""
     geometry = problem.geometry
     if len(geometry.constraints) != 1 or geometry.guides or geometry.projected_step:
         return 0
     hessian_times = geometry.constraints[0].hessian_operator(like)
-    work = problem.product_work(like) + estimated_work(
-        lambda row: geometry.metric.solve(hessian_times(row)), like
-    )
+    work = product_work + estimated_work(lambda row: geometry.metric.solve(hessian_times(row)), like)
     numbers = tree_bytes(problem.lifted_form(like)) / like.dtype.itemsize
     products = int((_WORK_PER_NUMBER * numbers + _WORK_PER_STEP) / max(work, 1))
     return min(products, _MOST_PRODUCTS) if products >= _FEWEST_PRODUCTS else 0

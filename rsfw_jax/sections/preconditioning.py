@@ -44,9 +44,9 @@ class FactorCost(NamedTuple):
     """The lifted rows that take as much memory."""
 
 
-def factor_cost(problem: Problem, like: Array) -> FactorCost | None:
-    """None if the objective has no factor, or it would be large beside the data."""
-    objective, point, work = problem.objective, problem.lift(Rows(like)), problem.product_work(like)
+def factor_cost(problem: Problem, like: Array, work: float) -> FactorCost | None:
+    """None if the objective has no factor, or it would be large beside the `work` of a product."""
+    objective, point = problem.objective, problem.lift(Rows(like))
     metric = _metric(problem)
     factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
     most = max(min(_LARGEST_SHARE * work, _MOST_NUMBERS), min(_SMALL_SHARE * work, _MOST_NUMBERS_AT_ALL))

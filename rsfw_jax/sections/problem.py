@@ -35,9 +35,12 @@ class Problem(NamedTuple):
         """The shapes of a lifted row."""
         return jax.eval_shape(lambda row: self.lift(Rows(row)), like)
 
-    def product_work(self, like: Array) -> float:
-        """The `estimated_work` of a product with the objective's Hessian."""
-        return estimated_work(self.objective.hessian_operator(self.lift(Rows(like))), like)
+    def product_work(self, like: Array, num_rows: int | None = None) -> float:
+        """The `estimated_work` of a product with the objective's Hessian: of a vector, or of a block."""
+        product = self.objective.hessian_operator(self.lift(Rows(like)))
+        if num_rows is None:
+            return estimated_work(product, like)
+        return estimated_work(jax.vmap(product), jax.ShapeDtypeStruct((num_rows, len(like)), like.dtype))
 
     def settle(self, x: Array, is_start: bool = False) -> tuple[Lifted, Array]:
         """`x` pulled inside and lifted afresh, and whether it was inside already, up to rounding."""

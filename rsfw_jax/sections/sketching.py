@@ -10,12 +10,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .problem import Problem
+
 # A sketch holds at most this share of the numbers that a product reads, and at most this many in all.
 _SHARE_OF_WORK, _MOST_NUMBERS = 1 / 3, 1 << 25
 # Below these the sketch would only add to the compile time.
 _LEAST_WORK, _LOWEST_RANK = 1e6, 128
-# So many rows of a block cost as much as one product alone.
+# With dense data, so many rows of a block cost as much as one product alone. Sparse data gain nothing.
 _ROWS_PER_PRODUCT = 10
+# The rows of the block whose work tells which it is.
+_TRIAL_ROWS = 64
 # A window is this share of a sketch's cost, and long enough for easy problems to end within it.
 _WINDOW_SHARE, _SHORTEST_WINDOW = 0.3, 24
 
@@ -33,12 +37,14 @@ class SketchPlan(eqx.Module):
     """In products."""
 
     @classmethod
-    def for_products_of(cls, work: float, size: int) -> "SketchPlan | None":
+    def of(cls, problem: Problem, like: Array, work: float) -> "SketchPlan | None":
         """The largest sketch that costs less to apply than a product of this `work`, if that is of use."""
+        size = len(like)
         rank = min(int(min(work * _SHARE_OF_WORK, _MOST_NUMBERS) / size), size)
         if work < _LEAST_WORK or rank < min(size, _LOWEST_RANK):
             return None
-        return cls(rank, int((rank * work + 2 * size * rank**2) / (_ROWS_PER_PRODUCT * work)))
+        of_row = max(problem.product_work(like, _TRIAL_ROWS) / _TRIAL_ROWS, work / _ROWS_PER_PRODUCT)
+        return cls(rank, int((rank * of_row + 2 * size * rank**2 / _ROWS_PER_PRODUCT) / work))
 
     @property
     def window(self) -> int:

@@ -15,7 +15,7 @@ from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
 from ..linalg.probes import seed_words
 from ..linalg.trust_region import minimize_in_ball
-from ..linalg.vectors import attainable_accuracy, positive_diagonal
+from ..linalg.vectors import LinearMap, attainable_accuracy, positive_diagonal
 from ..runtime.lanes import when
 from .base import SectionFamily
 from .cached import CachedSections
@@ -27,6 +27,9 @@ from .unit_ball import UnitBall, gap_at, metric_diagonal
 # that is small enough to be kept whole may be exact, and is solved to the end.
 _FORCING = 0.003
 _BUDGET = 512
+# A run that has no factor to turn to, and has taken this many steps, is ill-conditioned. Its guides then come
+# from the true Hessian, with this many more products in each further step, and to this share of the residual.
+_PATIENCE, _MORE_PRODUCTS, _LOOSE_FORCING = 24, 16, 0.03
 
 
 class _Memory(NamedTuple):
@@ -62,13 +65,28 @@ class SubspaceSections(SectionFamily):
         ball, gradient = UnitBall.at(position, memory.gradient), position.gradient(memory.gradient)
         metric = metric_diagonal(position.problem.geometry)
         if isinstance(memory.curvature, LowRank):
-            guide = _to_minimum(ball, memory.curvature)
+            memory = memory._replace(curvature=_renewed(memory.curvature, position, memory.cached))
+            guide = self._guide(ball, memory.curvature)
         else:
             shift = jnp.where(memory.curvature > 0, gradient.multipliers[0], 1) * metric
             guide = gradient.residual / positive_diagonal(memory.curvature + shift)
         section, cached = self.cached.section_with(position, memory.cached, gradient, [guide], key)
         own = {field.name: getattr(section, field.name) for field in dataclasses.fields(section)}
         return _Section(**own, ball=ball, family=self, seed=memory.seed), memory._replace(cached=cached)
+
+    def _guide(self, ball: UnitBall, rough: Any) -> Array:
+        position, diagonal = ball.position, rough.whole_diagonal(len(ball.gradient))
+        forcing = attainable_accuracy(diagonal) if rough.is_whole else _FORCING
+        guide = _to_minimum(ball, rough.times, diagonal, forcing, _BUDGET)
+        if self.cached.factor_cost is not None or rough.is_whole:
+            return guide
+        budget = jnp.clip(_MORE_PRODUCTS * (position.step_index - _PATIENCE), 0, _BUDGET)
+
+        def by_newton(_: Array) -> Array:
+            hessian_times = position.problem.objective.hessian_operator(position.point)
+            return _to_minimum(ball, hessian_times, diagonal, _LOOSE_FORCING, budget)
+
+        return when(budget > 0, by_newton, guide)
 
     def record_move(self, memory: _Memory, position: Position, move: Move) -> _Memory:
         cached = self.cached.record_move(memory.cached, position, move)
@@ -84,19 +102,28 @@ def _gradient_after(position: Position, move: Move) -> Array:
     return position.problem.objective.gradient(move.evaluation.partials, move.point.vector)
 
 
-def _to_minimum(ball: UnitBall, hessian: LowRank) -> Array:
+def _renewed(rough: LowRank, position: Position, cached: Any) -> Any:
+    """A diagonal costs only one pass, and is taken afresh with the cache's own Hessian."""
+    objective = position.problem.objective
+    if not rough.is_diagonal:
+        return rough
+    return when(cached.model_is_stale, lambda _: objective.rough_hessian(position.point), rough)
+
+
+def _to_minimum(
+    ball: UnitBall, hessian_times: LinearMap, diagonal: Array, forcing: float, budget: Array | int
+) -> Array:
     start, first = ball.at_rest()
-    product, squared_residual = ball.scaled(hessian.times), jnp.sum(first.direction**2)
-    forcing = attainable_accuracy(start) if hessian.is_whole else _FORCING
+    product, squared_residual = ball.scaled(hessian_times), jnp.sum(first.direction**2)
     run = minimize_in_ball(
         product,
         start,
         product(start),
         first.gradient,
         first,
-        precondition=ball.jacobi(hessian.whole_diagonal(len(start))),
+        precondition=ball.jacobi(diagonal),
         is_enough=lambda _change, _gap, residual: residual**2 <= forcing**2 * squared_residual,
-        budget=_BUDGET,
+        budget=budget,
         continues=jnp.bool(False),
     )
     is_usable = jnp.all(jnp.isfinite(run.step)) & jnp.any(run.step != 0)

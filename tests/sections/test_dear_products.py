@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.special
 from balls import trust_region_minimum
 
@@ -62,6 +63,21 @@ def test_tall_least_squares_with_raw_rare_and_repeated_columns(form, dtype):
         x @ (hessian @ x / 2 + linear) - trust_region_minimum(hessian, linear, np.ones(30), 0.5)
         <= solution.gap
     )
+
+
+@pytest.mark.parametrize(("radius", "steps"), [(30.0, range(1, 20)), (300.0, range(25, 60))])
+def test_a_sparse_design_is_guided_by_its_diagonal_and_then_by_newtons_method(radius, steps):
+    """Neighbouring columns are nearly equal, so a large radius makes the problem ill-conditioned."""
+    generator, (height, width, run) = np.random.default_rng(1), (20_000, 4000, 16)
+    columns = (generator.integers(0, width, (height, 1)) + np.arange(run)) % width
+    entries = np.tile(np.hanning(run + 2)[1:-1] / 2, height), columns.ravel(), np.arange(height + 1) * run
+    design = scipy.sparse.csr_array(entries, (height, width))
+    signs = np.sign(design @ generator.normal(size=width) * 2 + generator.logistic(size=height))
+    solution = rsfw.minimize(rsfw.LinearModel(design, signs, "logistic"), np.zeros(width), rsfw.Ball(radius))
+    weights = np.asarray(solution.x)
+    gradient = -signs * scipy.special.expit(-signs * (design @ weights)) @ design / height
+    assert solution.success and int(solution.num_steps) in steps
+    assert gradient @ weights + radius * np.linalg.norm(gradient) <= solution.gap
 
 
 def test_a_plain_function_turns_to_a_sketch_when_its_products_drag_on():
