@@ -19,7 +19,7 @@ QUICK = {("diagonal", "float32"): 150, ("dense", "float64"): 150}
 # The share of solvable problems that must succeed. Frank-Wolfe steps without a model converge slowly.
 FLOOR = 0.9
 FLOORS = {"dense-haar": 0.5, "sublevel-full": 0.5, "user": 0.5}
-# An open fault. On these sets, whose sections have the poorest models, steps jam at the edge of f's domain and
+# An open fault. On these sets, whose sections have poor models, steps jam at the edge of the domain of f and
 # end NONFINITE. The scales span five decades and more, so the referee does not expect float32 to solve them.
 JAMMED = ("parallel:float32:524", "parallel:float32:550", "user:float32:452")
 
