@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hock_schittkowski import PROBLEMS
+from scipy.optimize import brentq
 
 import rsfw_jax as rsfw
 
@@ -76,9 +77,14 @@ def test_mini_batches_stay_feasible_and_converge():
     data = TARGET + np.random.default_rng(0).normal(size=(64, N))
     fun = rsfw.FiniteSum(lambda x, row: jnp.sum((x - row) ** 2) / 2, data - data.mean(axis=0) + TARGET, 16)
     solution = rsfw.minimize(fun, EVEN, CORNERED, max_steps=300)
-    assert CORNERED.contains(solution.x) and distance(solution.x) - optimum(CORNERED) <= min(
-        solution.gap, 0.01
-    )
+
+    def on_simplex(shift):
+        return np.maximum(TARGET - shift, 0) / np.maximum(TARGET - shift, 0).sum()
+
+    # The gap may be far below cvxpy's own error, so the optimum comes from its closed form.
+    best = on_simplex(brentq(lambda shift: np.linalg.norm(on_simplex(shift)) - 0.6, -1, 1.9, xtol=1e-16))
+    assert distance(best) == pytest.approx(optimum(CORNERED), abs=1e-7)
+    assert CORNERED.contains(solution.x) and distance(solution.x) - distance(best) <= min(solution.gap, 0.01)
 
 
 def test_a_continued_run_is_the_same_run_and_knows_its_set():

@@ -1,6 +1,7 @@
 """Building composite sets, and their oracles."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,6 +56,26 @@ def test_bounds_are_broadcast_over_a_pytree_and_answer_in_closed_form():
     np.testing.assert_array_equal(box.lmo(x)["w"], [[1, 1], [0, -1]])
     with pytest.raises(ValueError, match="must be bounded"):
         box.lmo(x | {"b": np.array(1.0)})
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 2e-3), (np.float64, 1e-7)])
+def test_a_section_that_is_the_whole_space_has_the_closed_form_vertex_from_any_vertex(dtype, accuracy):
+    triangle = rsfw.Bounds(0.0) & rsfw.LinearInequality([1.0, 2.0], 1.0)
+    corners, powers = np.array([[0, 0], [1, 0], [0, 0.5]]), np.repeat([1.5, 2, 3], 200)[:, None]
+
+    def vertices(g):
+        curved = -np.sign(g[:, :2]) * np.abs(g[:, :2]) ** (1 / (powers - 1))
+        curved /= np.sum(np.abs(curved) ** powers, axis=1, keepdims=True) ** (1 / powers)
+        return np.c_[curved, corners[np.argmin(g[:, 2:] @ corners.T, axis=1)]]
+
+    def lowest(p, x, g):
+        region = rsfw.Product((rsfw.LpBall(p, 1.0), triangle))
+        return jnp.concatenate(region.section_lmo((x[:2], x[2:]), (g[:2], g[2:]), jnp.eye(4)))
+
+    gradients, others = np.random.default_rng(0).normal(size=(2, len(powers), 4))
+    found = jax.vmap(lowest)(*(each.astype(dtype) for each in (powers[:, 0], vertices(others), gradients)))
+    np.testing.assert_allclose(np.sum(gradients * (found - vertices(gradients)), axis=1), 0, atol=accuracy)
 
 
 def test_membership_allows_for_rounding_and_no_more():
