@@ -31,5 +31,16 @@ def main():
     return design, targets, radii, penalties, runs
 
 
+def draw(_design, _targets, radii, penalties, runs):
+    import matplotlib.pyplot as plt
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")
+    left.semilogx(radii[:6], runs.x[:6, 0], ".-", linewidth=0.8)
+    left.set(xlabel="radius", ylabel="coefficient", title="A wider ball")
+    right.semilogx(penalties[6:], runs.x[6:, 0], ".-", linewidth=0.8)
+    right.set(xlabel="penalty", title="A stronger penalty")
+    return figure
+
+
 if __name__ == "__main__":
-    main()
+    draw(*main()).savefig("regularisation_path.png", dpi=90)

@@ -16,12 +16,14 @@ LAYERS = [
     "kernels", "sections", "steps", "composite", "derivatives", "solver", "sweeps", "training", "theory",
     "testing", "extend", "", "experiments",
 ]  # fmt: skip
-MEMBERS = {
-    "ConvexSet": "contains lmo section_lmo pull_inside",
-    "KernelLogistic": "rkhs_ball predict",
-    "Sections": "draw",
-    "StepRule": "size",
-}
+MODULES = rsfw_jax, theory, testing, experiments, extend
+# Users are handed these, or reach them through one of their own methods. Their constructors are private.
+NOT_CONSTRUCTED = """
+    DataError Status Solution History OptimizerState Segment State Cause Geometry Gradient Lifted Metric Move
+    Oracle Position
+""".split()  # noqa: SIM905
+# They check arguments and write files, and are no part of the solver.
+SHARED_WITH_EXPERIMENTS = {"rsfw_jax.inputs": ["checks"], "rsfw_jax.runtime.files": ["atomically"]}
 
 
 def imports_by_module():
@@ -61,8 +63,9 @@ def test_no_folder_is_crowded_and_the_tests_mirror_the_package():
 
 
 def test_experiments_benchmarks_and_examples_use_public_names_only():
-    public = {module.__name__: module.__all__ for module in (rsfw_jax, extend, theory, testing, experiments)}
+    public = {module.__name__: module.__all__ for module in MODULES}
     for folder in (ROOT / "experiments", ROOT.parent / "benchmarks", ROOT.parent / "examples"):
+        allowed = public | (SHARED_WITH_EXPERIMENTS if folder.name == "experiments" else {})
         for path in folder.rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
@@ -74,7 +77,7 @@ def test_experiments_benchmarks_and_examples_use_public_names_only():
                 if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("rsfw_jax"):
                     is_own = folder.name == "experiments" and node.module.startswith("rsfw_jax.experiments")
                     assert is_own or {alias.name for alias in node.names} <= set(
-                        public.get(node.module, ())
+                        allowed.get(node.module, ())
                     ), path
 
 
@@ -94,22 +97,41 @@ def shown(default):
     return getattr(default, "__name__", type(default).__name__)
 
 
+def reference():
+    """Each name of the manual's reference, with the members that it lists."""
+    text = "".join(page.read_text("utf-8") for page in (ROOT.parent / "docs" / "reference").glob("*.md"))
+    entries = re.findall(r"^::: (\S+)\n(?: +options:\n +members: \[(.*)\])?", text, re.MULTILINE)
+    return {name: members.replace(",", " ").split() for name, members in entries}
+
+
+def public_names():
+    return {f"{each.__name__}.{name}": getattr(each, name) for each in MODULES for name in each.__all__}
+
+
+def test_the_reference_has_an_entry_for_every_public_name():
+    things = {name: thing for name, thing in public_names().items() if not inspect.ismodule(thing)}
+    assert reference().keys() == things.keys()
+
+
+def member_form(kind, name):
+    if name in getattr(kind, "__dataclass_fields__", ()):
+        return ""
+    member = getattr(kind, name)
+    if isinstance(member, extend.Cause):
+        return f" = {member.value}"
+    return call_form(member) if inspect.isroutine(member) and callable(member) else ""
+
+
 def interface():
-    for module in (rsfw_jax, theory, testing, experiments):
-        for name in module.__all__:
-            thing = getattr(module, name)
-            is_plain = (
-                inspect.ismodule(thing)
-                or inspect.isabstract(thing)
-                or name
-                in ("DataError", "Status", "Solution", "History", "OptimizerState", "Segment", "State")
-            )
-            is_module_class = isinstance(thing, type) and not issubclass(thing, tuple)
-            yield f"{module.__name__}.{name}" + (
-                "" if is_plain else call_form(thing.__init__ if is_module_class else thing)
-            )
-            for member in MEMBERS.get(name, "").split():
-                yield f"{module.__name__}.{name}.{member}{call_form(getattr(thing, member))}"
+    members = reference()
+    for name, thing in public_names().items():
+        is_plain = inspect.ismodule(thing) or inspect.isabstract(thing)
+        is_module_class = isinstance(thing, type) and not issubclass(thing, tuple)
+        if is_plain or name.rpartition(".")[2] in NOT_CONSTRUCTED:
+            yield name
+        else:
+            yield name + call_form(thing.__init__ if is_module_class else thing)
+        yield from (f"{name}.{member}{member_form(thing, member)}" for member in members.get(name, ()))
     yield from (f"rsfw_jax.Solution.{field}" for field in rsfw_jax.Solution.__dataclass_fields__)
     for name in rsfw_jax.Status.__annotations__:
         yield f"rsfw_jax.Status.{name} = {getattr(rsfw_jax.Status, name).code}"

@@ -49,6 +49,7 @@ class Constraint(eqx.Module):
         return self.value(self.lift(x))
 
     def gradient(self, point: Lifted) -> Array:
+        """∇h at `point.vector`."""
         # Differentiating a norm at its minimum gives 0/0.
         return finite_part(jax.grad(self)(point.vector))
 

@@ -28,11 +28,13 @@ class Geometry:
     constraints: tuple[Constraint, ...]
     """The set is where none of these is positive."""
     oracle: Oracle
+    """The set's lowest points and its certificate, as from `Oracle.exact`."""
     depths: tuple[Array, ...] = ()
     """Minus each constraint at the centre. Give them only to save that evaluation."""
     center: Array | None = None
     """A point well inside. With `depths` given, None stands for the origin, and saves some products."""
     metric: Metric = dataclasses.field(default_factory=Metric)
+    """A matrix in which the set is about round, as from `Metric.applying`."""
     extent: Array | None = None
     """About the set's radius in the metric. None stands for the root of its depth."""
     fault: Array | Cause = Cause.NONE
@@ -44,8 +46,9 @@ class Geometry:
     """The projected gradient step for an objective of a given curvature. Sections need it where the
     boundary bends too sharply for its osculating ellipsoid to be of use."""
     cache_rows: int = _CACHE_ROWS
-    may_have_domain: bool = False
-    """Whether a constraint may be NaN just beyond the boundary, where rounding could put a step."""
+    has_domain: Array | None = None
+    """Given if a constraint may be NaN just beyond the boundary, where rounding could put a step: whether it
+    was seen to be."""
     opaque_set: Any = None
     """For a set with no constraint function, the object whose `contains` and `section_lmo` stand in."""
     start_test: Callable[[Array], Array] | None = None

@@ -18,6 +18,7 @@ class Lifted(NamedTuple):
 
     vector: Array
     objective_image: Any = ()
+    """What the objective's `image` gives for `vector`."""
     set_image: Any = ()
     """One entry for each of the set's constraints. A constraint is handed only its own."""
 

@@ -15,6 +15,7 @@ class Rows(eqx.Module):
     dense: Array
 
     def times(self, matrix: Array) -> Array:
+        """`P @ matrix`, by the quickest route that the rows allow."""
         return times(self.dense, matrix)
 
 

@@ -12,8 +12,8 @@ from ..linalg.lifted import Lifted
 from ..linalg.operators import Diagonal, Operator, probe
 from ..linalg.rows import Rows
 from ..linalg.sparse import Sparse
-from ..runtime.causes import Cause, first_cause, no_fault
-from ..runtime.trees import replaced
+from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import all_finite, replaced
 from .structured import Evaluation, StructuredObjective
 
 
@@ -43,11 +43,15 @@ class Quadratic(StructuredObjective):
         return replaced(conformed, hessian=self.hessian.conformed_to(layout.flat, "hessian"))
 
     def find_fault(self) -> Array:
-        if isinstance(self.hessian, Diagonal | Sparse):  # A sparse matrix was checked when it was given.
-            return no_fault()
+        """A start at zero is not multiplied by the Hessian, so a NaN in that has to be found here."""
+        if isinstance(
+            self.hessian, Diagonal | Sparse
+        ):  # A sparse one's symmetry was checked when it was given.
+            return first_cause((~all_finite(self.hessian.stored_diagonal()), Cause.VALUE_AT_START))
         mean, symmetric = probe(self.hessian, self.linear)
-        # Data that are not finite have a status of their own.
-        return first_cause((~symmetric & jnp.isfinite(mean), Cause.HESSIAN_NOT_SYMMETRIC))
+        return first_cause(
+            (~jnp.isfinite(mean), Cause.VALUE_AT_START), (~symmetric, Cause.HESSIAN_NOT_SYMMETRIC)
+        )
 
     def image(self, rows: Rows) -> Array:
         return self.hessian.apply(rows)

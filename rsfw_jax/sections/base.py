@@ -49,6 +49,7 @@ class SectionFamily(eqx.Module):
         return step_index
 
     def init_memory(self, position: Position, key: Array) -> Any:
+        """The memory before the first step. By default there is none."""
         return ()
 
     def first_gap(self, position: Position, memory: Any) -> Array:
@@ -56,6 +57,7 @@ class SectionFamily(eqx.Module):
         return jnp.zeros_like(position.scale)
 
     def record_move(self, memory: Any, position: Position, move: Move) -> Any:
+        """The memory after the step from `position` has made this `move`."""
         return memory
 
     def is_exhausted(self, memory: Any) -> Array | bool:

@@ -31,6 +31,7 @@ class Move(NamedTuple):
 
     point: Lifted
     evaluation: Evaluation
+    """Its `value` is f at the new point."""
     step_size: Array
     slope: Array
     """The slope along the step at its end. It is finite only if the new point and gradient are."""

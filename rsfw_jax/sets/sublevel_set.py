@@ -134,7 +134,7 @@ class SublevelSet(SmoothSet):
             ),
             guides=lambda _point, gradient: [gradient.residual],
             projected_step=projected_step,
-            may_have_domain=True,
+            has_domain=shape.has_domain,
         )
 
 

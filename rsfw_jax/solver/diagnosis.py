@@ -47,9 +47,10 @@ def diagnose_stall(method: Method, position: Position, gap: Array, stalled: Arra
     if method.sections.share_of_space(len(x)) < 1:
         culprit = Cause.RANDOM_SECTIONS
     precision = Cause.SINGLE_PRECISION if x.dtype == jnp.float32 else Cause.DOUBLE_PRECISION
+    has_domain = position.problem.geometry.has_domain
     return first_status(
         # The edge of h's domain is a part of the boundary, at which rounding may be all that is in the way.
-        (blocked & small_gap & position.problem.geometry.may_have_domain, Status.PRECISION_LIMIT, precision),
+        (has_domain is not None and blocked & small_gap & has_domain, Status.PRECISION_LIMIT, precision),
         (blocked, Status.NONFINITE, Cause.EDGE_OF_DOMAIN),
         (minimal & ~binds, Status.PRECISION_LIMIT, Cause.LOOSE_SET),
         (minimal | small_gap, Status.PRECISION_LIMIT, precision),

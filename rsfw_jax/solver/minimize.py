@@ -55,7 +55,8 @@ def minimize(
         constraint: The set. It sees the variable flattened in `ravel_pytree` order.
         args: Further arguments of `fun`. New arrays and floats do not recompile; other values do.
         key: An integer seed or a JAX key.
-        sections: How sections are chosen. `Haar(d)` gives the paper's method.
+        sections: How each step chooses the part of the set that it searches. The default is `Guided()`,
+            and `Haar(d)` gives the paper's method.
         step: A step rule, a constant or a schedule. None picks the best rule for the sections.
         rtol: The run succeeds when gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)). None is 1e-6 in
             float64 and 1e-4 in float32, and goes on beyond a success while steps still lower f by a

@@ -70,14 +70,15 @@ def _refusal(
         objective.find_fault(),
         method.rule.find_fault(),
     )
-    is_finite, undefined = all_finite(fresh.evaluation.value), jnp.bool(False)
+    has_bad_data = setting == int(Cause.VALUE_AT_START)
+    is_finite, undefined = all_finite(fresh.evaluation.value) & ~has_bad_data, jnp.bool(False)
     if geometry.constraints:
         # An ellipsoid's point is only scaled, so its images are at hand, and show a NaN just as well.
         point = fresh.point if geometry.is_ellipsoid else geometry.lift(x)
         undefined = jnp.isnan(sum(constraint.value(seen) for constraint, seen in geometry.members(point)))
     return first_status(
         (geometry.fault != 0, Status.INVALID_SET, geometry.fault),
-        (setting != 0, Status.INVALID_SETTING, setting),
+        ((setting != 0) & ~has_bad_data, Status.INVALID_SETTING, setting),
         (mismatch, Status.STATE_MISMATCH, Cause.NONE),
         (~all_finite(x), Status.INFEASIBLE_START, Cause.START_NOT_FINITE),
         # A NaN in data that the set shares with the objective is not the start's fault.

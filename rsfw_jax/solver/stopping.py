@@ -21,6 +21,8 @@ _LENGTHS_PER_WAIT = 4
 _LENGTHS_PER_CERTIFICATE = 8
 # A gap counts as a new low below this share of the last.
 _NARROWER = 0.9
+# Steps that creep along the edge of f's domain count only once they have gained this share of the gap.
+_CREEPING = 1e-6
 _FOREVER = 2**30
 
 
@@ -78,7 +80,8 @@ class Monitor(NamedTuple):
         """Progress is a fall in value beyond rounding, a new low of the gap, or a clear rise in value."""
         step, value, gap = iterate.memory.num_steps, iterate.evaluation.value, move.estimated_gap
         change, rounding = value - self.marked_value, eps(value) * iterate.scale
-        moved = (change < -SUM_ROUNDINGS * rounding) | (change > rounding / eps(value) ** 0.5)
+        least = jnp.maximum(SUM_ROUNDINGS * rounding, jnp.where(move.blocked, _CREEPING * gap, 0))
+        moved = (change < -least) | (change > rounding / eps(value) ** 0.5)
         narrowed = (gap < _NARROWER * self.marked_gap) & (gap > 0)
         return self._replace(
             estimated_gap=gap,

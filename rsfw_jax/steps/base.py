@@ -28,6 +28,7 @@ class Rule(eqx.Module):
         """The move, as from `Segment.move_by` or `Segment.move_to`, and the new memory."""
 
     def init_memory(self, dtype: Any) -> Any:
+        """The memory before the first step. By default there is none."""
         return ()
 
     def find_fault(self) -> Array:

@@ -71,7 +71,7 @@ class Segment:
         )
         evaluation = self._objective.evaluate(point)
         slope = self._objective.slopes(self._direction, evaluation.partials)
-        if geometry.may_have_domain:  # A search then backs away, as it does where f is NaN.
+        if geometry.has_domain is not None:  # A search then backs away, as it does where f is NaN.
             values = [constraint.value(seen) for constraint, seen in geometry.members(point)]
             slope = jnp.where(all_finite(values), slope, jnp.nan)
         return Probe(step_size, evaluation, slope, jnp.bool(False))

@@ -133,8 +133,15 @@ def with_domain(generator, dtype, size, h, share, spread=1.0, skew=1.0, stiffnes
     def point(log_t):
         return _minimiser(h, prior, np.exp(log_t) * linear, np.exp(log_t) * stiffness)
 
-    x = point(brentq(lambda log_t: np.sum(_IN_NUMPY[h](prior, point(log_t))) - level, -20, 30))
-    return Case((prior,), level, prior * 1.01, linear, tilted_bowl(x, linear, stiffness), stiffness)
+    def excess(log_t):
+        return np.sum(_IN_NUMPY[h](prior, point(log_t).astype(np.longdouble))) - level
+
+    # The Lagrangian's value is off only by the square of the root's error.
+    log_t = brentq(excess, -20, 30)
+    optimum = tilted_bowl(point(log_t).astype(np.longdouble), linear, stiffness) + excess(log_t) / np.exp(
+        log_t
+    )
+    return Case((prior,), level, prior * 1.01, linear, optimum, stiffness)
 
 
 def divergence_vertex(prior, linear, level):

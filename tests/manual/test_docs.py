@@ -13,7 +13,7 @@ from places import ROOT
 
 from rsfw_jax.experiments.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
 
 
 def code_blocks(page):

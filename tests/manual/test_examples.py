@@ -83,6 +83,23 @@ def test_composite_examples_are_certified_and_draw(name):
     assert np.all((excess >= -1e-6) & (excess <= solution.gap + 1e-6))
 
 
+@pytest.mark.exhaustive
+def test_trust_regions_reach_the_minimum_and_natural_gradients_beat_plain_ones():
+    script = example("trust_region")
+    path, _, natural, plain = results = script["main"]()
+    np.testing.assert_allclose(path[-1], 1, atol=1e-6)
+    assert natural[-1] < plain[-1] / 3 and script["draw"](*results).axes
+
+
+@pytest.mark.exhaustive
+def test_both_kernel_models_are_certified_and_separate_new_points():
+    script = example("kernels")
+    results, (points, labels) = script["main"](), script["spirals"](300)
+    for solution, score in results[-1].values():
+        assert solution.success and np.mean(np.sign(score(points)) == labels) > 0.93
+    assert script["draw"](*results).axes
+
+
 def test_tune_radius():
     script = example("tune_radius")
     course, (train, valid) = script["main"](), script["load_split"]()

@@ -106,3 +106,17 @@ def test_every_objective_traces_on_every_set_at_a_size_that_has_a_sketch(name, k
     problem = objective, np.zeros(LARGE, np.float32), BALLS[kind](np.float32(1), LARGE)
     x = jax.eval_shape(lambda: rsfw.minimize(*problem).x)
     assert (x.shape, x.dtype) == ((LARGE,), np.float32)
+
+
+@pytest.mark.parametrize("form", ["matrix", "diagonal", "design", "features"])
+def test_a_nan_in_the_data_is_no_success_at_a_start_whose_gradient_would_be_zero(form):
+    """The image of a start at zero is not computed."""
+    matrix, zeros = np.diag([1.0, np.nan]), np.zeros(2)
+    objective = {
+        "matrix": rsfw.Quadratic(matrix, zeros),
+        "diagonal": rsfw.Quadratic(np.diag(matrix), zeros),
+        "design": rsfw.LinearModel(matrix, zeros, "squared"),
+        "features": rsfw.KernelLogistic(rsfw.FeatureKernel(matrix), zeros, 0.0),
+    }[form]
+    solution = rsfw.minimize(objective, zeros, rsfw.Ball(1.0), sections=rsfw.Full(), step=0.5)
+    assert solution.status == rsfw.Status.NONFINITE and solution.num_steps == 0

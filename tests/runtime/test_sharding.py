@@ -101,7 +101,7 @@ def test_computed_features_kernels_and_composite_sets_take_sharded_rows(tmp_path
         assert found[solve.__name__]["value"] == pytest.approx(float(expected.value), rel=1e-9)
     # A Gram matrix is summed, and nothing as large as one device's inputs travels.
     assert found["with_fourier_features"]["message"] < ROWS * WIDTH / 4
-    assert found["in_a_composite_set"]["message"] <= WIDTH**2
+    assert found["in_a_composite_set"]["message"] < ROWS / 4
 
 
 def test_two_processes_agree_with_one_device(on_one_device, tmp_path):

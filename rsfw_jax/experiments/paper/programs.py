@@ -13,7 +13,7 @@ from jax import Array
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments.paper.clock import Clocked
-from rsfw_jax.extend import Position, Rule, Section, SectionFamily
+from rsfw_jax.extend import Position, Rows, Rule, Section, SectionFamily
 
 _SETS_AXIS = "sets"
 
@@ -56,7 +56,9 @@ class SharedHaar(rsfw.Haar):
     def choose_section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
         running = position.step_index == jax.lax.pmax(position.step_index, _SETS_AXIS)
         words = jax.lax.pmax(jnp.where(running, jax.random.key_data(key), 0), _SETS_AXIS)
-        return super().choose_section(position, memory, jax.random.wrap_key_data(words, impl="threefry2x32"))
+        key, x = jax.random.wrap_key_data(words, impl="threefry2x32"), position.point.vector
+        # Rows that are marked as drawn would share their product with the gradient, which is each set's own.
+        return Section.along(position, Rows(rsfw.Gaussian(self.d).draw(key, len(x), x.dtype))), memory
 
 
 @eqx.filter_jit

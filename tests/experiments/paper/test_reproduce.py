@@ -151,9 +151,10 @@ def test_finished_results_are_reused_redrawn_and_protected(command, tmp_path, ca
         assert cause in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("folder", ["docs/results", "tests/samples/results_format_1"])
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_the_published_results_open_and_have_the_papers_settings(name):
-    path = ROOT / "docs" / "results" / f"{name}-paper.json"
+def test_published_results_and_those_of_the_first_release_open_and_have_the_papers_settings(name, folder):
+    path = ROOT / folder / f"{name}-paper.json"
     stored = results.load(path)
     assert table.markdown(stored) == path.with_suffix(".md").read_text("utf-8")
     settings = json.loads(json.dumps(dataclasses.asdict(EXPERIMENTS[name])))
