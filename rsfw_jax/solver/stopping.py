@@ -21,8 +21,9 @@ _LENGTHS_PER_WAIT = 4
 _LENGTHS_PER_CERTIFICATE = 8
 # A gap counts as a new low below this share of the last.
 _NARROWER = 0.9
-# Steps that creep along the edge of f's domain count only once they have gained this share of the gap.
-_CREEPING = 1e-6
+# Steps that creep along the edge of f's domain may yet get away. After so many, they count as progress only
+# once they have gained this share of the gap.
+_STEPS_TO_GET_AWAY, _CREEPING = 200, 1e-6
 _FOREVER = 2**30
 
 
@@ -80,7 +81,8 @@ class Monitor(NamedTuple):
         """Progress is a fall in value beyond rounding, a new low of the gap, or a clear rise in value."""
         step, value, gap = iterate.memory.num_steps, iterate.evaluation.value, move.estimated_gap
         change, rounding = value - self.marked_value, eps(value) * iterate.scale
-        least = jnp.maximum(SUM_ROUNDINGS * rounding, jnp.where(move.blocked, _CREEPING * gap, 0))
+        creeps = move.blocked & (step > _STEPS_TO_GET_AWAY)
+        least = jnp.maximum(SUM_ROUNDINGS * rounding, jnp.where(creeps, _CREEPING * gap, 0))
         moved = (change < -least) | (change > rounding / eps(value) ** 0.5)
         narrowed = (gap < _NARROWER * self.marked_gap) & (gap > 0)
         return self._replace(
