@@ -254,7 +254,7 @@ def beside_scikit_learn(name, ours, prepare, data, judge, solvers, **options):
         print(f"  {solver}: {seconds:.4f} s. Ours over this: {solve / seconds:.2f} and {whole / seconds:.2f}")
 
 
-def sparse():
+def sparse(only=""):
     jax.config.update("jax_enable_x64", True)
     rows, columns, per_row, generator = 200_000, 100_000, 50, np.random.default_rng(0)
     # Words in a text follow Zipf's law, which is far harder than columns that are equally common.
@@ -262,6 +262,8 @@ def sparse():
         ("even columns", np.ones(columns)),
         ("Zipf's law", 1 / np.arange(10, columns + 10)),
     ):
+        if only not in name:
+            continue
         indices = generator.choice(columns, rows * per_row, p=chances / chances.sum()).astype(np.int32)
         starts = np.arange(rows + 1, dtype=np.int32) * per_row
         design = scipy.sparse.csr_array(

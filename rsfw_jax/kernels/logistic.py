@@ -169,10 +169,9 @@ class KernelLogistic(StructuredObjective):
             of_columns = estimated_work(lambda: nystrom_features(self.kernel, x))
             return of_columns + 2 * sampled_gram_work(len(x), count_landmarks(len(x)))
         height, width = self._features.shape
+        # Woodbury's formula in a diagonal metric takes all the rows, and a rough Gram matrix besides.
         return (
-            sampled_gram_work(height, width)
-            if self.knows_metric
-            else height * width**2 / (2 * PRODUCTS_PER_ACCESS)
+            sampled_gram_work(height, width) if self.knows_metric else height * width**2 / PRODUCTS_PER_ACCESS
         )
 
     def solve_hessian(self, factor: Any, residual: Array) -> Array:
