@@ -101,7 +101,7 @@ def stored(multiplier):
     inputs, labels = covertype_in_float32()
     mapping = rsfw.FourierFeatures(inputs, FEATURES, bandwidth=BANDWIDTH)
     start, features = time.perf_counter(), np.empty((len(inputs), FEATURES), np.float32)
-    block = jax.jit(mapping.features_of)
+    block = jax.jit(lambda rows: mapping.features_of(rows))
     for first in range(0, len(inputs), 8192):
         features[first : first + 8192] = block(inputs[first : first + 8192])
     print(f"storing the features: {time.perf_counter() - start:.1f} s")
