@@ -102,12 +102,17 @@ def _gradient_after(position: Position, move: Move) -> Array:
     return position.problem.objective.gradient(move.evaluation.partials, move.point.vector)
 
 
-def _renewed(rough: LowRank, position: Position, cached: Any) -> Any:
+def _renewed(rough: LowRank, position: Position, cached: Any) -> LowRank:
     """A diagonal costs only one pass, and is taken afresh with the cache's own Hessian."""
-    objective = position.problem.objective
     if not rough.is_diagonal:
         return rough
-    return when(cached.model_is_stale, lambda _: objective.rough_hessian(position.point), rough)
+
+    def afresh(_: LowRank) -> LowRank:
+        renewed = position.problem.objective.rough_hessian(position.point)
+        assert renewed is not None
+        return renewed
+
+    return when(cached.model_is_stale, afresh, rough)
 
 
 def _to_minimum(
