@@ -61,7 +61,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--exhaustive",
         action="store_true",
-        help="run every pairing of set and method, and 22,000 random problems",
+        help="run every pairing of set and method, and over 25,000 random problems",
     )
 
 

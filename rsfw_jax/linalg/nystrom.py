@@ -55,7 +55,8 @@ def nystrom_inverse(product: LinearMap, rank: int, like: Array) -> Callable[[Arr
     # loses as many digits as the diagonal is below A.
     probe = unit(generic_rows(like, 2)[1])
     missed = jnp.abs(probe @ product(probe) - jnp.sum(times(probe, columns) ** 2))
-    return functools.partial(_woodbury, columns, jnp.maximum(missed, attainable_accuracy(like) * mean * size))
+    missed = jnp.maximum(missed, attainable_accuracy(like) * mean * size)
+    return functools.partial(_woodbury, columns, upper_gram(columns, jnp.ones_like(like)), missed)
 
 
 def _whole_inverse(matrix: Array, shift: Array) -> LinearMap:
@@ -65,9 +66,10 @@ def _whole_inverse(matrix: Array, shift: Array) -> LinearMap:
     return _solver(jnp.where(jnp.all(jnp.isfinite(factor)), factor, jnp.diag(jnp.sqrt(diagonal))))
 
 
-def _woodbury(columns: Array, missed: Array, shift: Array) -> LinearMap:
-    inverse = jnp.broadcast_to(1 / (missed + shift), len(columns))
-    gram = upper_gram(columns, inverse)
+def _woodbury(columns: Array, plain_gram: Array, missed: Array, shift: Array) -> LinearMap:
+    """Shifts that are numbers all share the `plain_gram`. For other shifts the compiler drops it."""
+    inverse = 1 / (missed + shift)
+    gram = upper_gram(columns, inverse) if inverse.ndim else inverse * plain_gram
     solve_core = _solver(raised_factor(gram, jnp.diagonal(gram) + 1))
     return lambda rows: (
         inverse * (rows - times_transpose(solve_core(times(inverse * rows, columns)), columns))

@@ -29,12 +29,13 @@ def test_a_gram_matrix_in_blocks_and_bands(shape):
     )
 
 
+@pytest.mark.parametrize("shift", [np.geomspace(1e-5, 1e-2, 150), 3e-3], ids=["diagonal", "number"])
 @pytest.mark.parametrize(("rank", "most"), [(40, 10), (150, 1 + 1e-6)])
-def test_a_sketch_preconditions_a_low_rank_matrix_with_a_ridge(rank, most):
-    root, shift = GENERATOR.normal(size=(150, 20)), np.geomspace(1e-5, 1e-2, 150)
+def test_a_sketch_preconditions_a_low_rank_matrix_with_a_ridge(rank, most, shift):
+    root = GENERATOR.normal(size=(150, 20))
     matrix = jnp.asarray(root @ root.T + 1e-3 * np.eye(150))
     inverse = jax.jit(lambda: nystrom_inverse(matrix.dot, rank, matrix[0])(shift)(jnp.eye(150)))()
-    assert condition(np.linalg.inv(inverse), matrix + np.diag(shift)) < most
+    assert condition(np.linalg.inv(inverse), matrix + shift * np.eye(150)) < most
 
 
 def test_a_sketch_of_an_indefinite_matrix_is_still_positive_definite():
