@@ -41,7 +41,10 @@ class Cause(enum.IntEnum):
     H_NOT_FINITE = (
         "The set's h, or its level, is NaN or infinite wherever it was tried. Check h's data and domain."
     )
-    NO_INTERIOR = "The sublevel set has no points strictly inside: h never falls clearly below the level."
+    NO_INTERIOR = (
+        "The sublevel set has no points strictly inside: h never falls clearly below the level. "
+        "If it should, its rounding may be to blame: centre and scale its data, or use float64."
+    )
     UNBOUNDED = "The set must be bounded, but a ray was found that never leaves it."
     STRONG_CONVEXITY = "strong_convexity must be positive, and no larger than the lowest curvature of h."
 

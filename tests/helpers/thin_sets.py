@@ -36,13 +36,13 @@ def regression(generator, dtype, design, coefficients, linear, power, noise=1.0)
     design, linear = design.astype(dtype), linear.astype(dtype)
     targets = (design @ coefficients + noise * generator.normal(size=len(design))).astype(dtype)
     size = design.shape[1]
-    columns = np.c_[design, targets].astype(np.longdouble).T
+    columns = np.array(np.c_[design, targets].T, np.longdouble, order="C")
     axes = np.eye(size + 1, dtype=np.longdouble)
     for index in range(size + 1):
         for _ in range(2):
-            overlaps = columns[:index] @ columns[index]
-            columns[index] -= overlaps @ columns[:index]
-            axes[index] -= overlaps @ axes[:index]
+            overlaps = np.dot(columns[:index], columns[index])  # Twice as quick as @ in this precision.
+            columns[index] -= np.dot(overlaps, columns[:index])
+            axes[index, :index] -= np.dot(overlaps, axes[:index, :index])
         if index < size:
             length = np.sqrt(columns[index] @ columns[index])
             columns[index] /= length

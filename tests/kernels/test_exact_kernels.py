@@ -80,7 +80,7 @@ def test_the_ball_of_any_kernel_is_solved_with_true_gaps(kind, dtype):
             )
             a = np.asarray(solution.x, float)
             assert frank_wolfe_gap(matrix, a, radius) <= solution.gap + 1e-13  # The dense sums cancel.
-            assert a @ matrix @ a <= radius**2 * (1 + 100 * np.finfo(dtype).eps)
+            assert a.astype(np.longdouble) @ matrix @ a <= radius**2 * (1 + 100 * np.finfo(dtype).eps)
         assert solution.success
         assert abs(solution.value - best) <= solution.gap
 
