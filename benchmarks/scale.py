@@ -128,22 +128,22 @@ def guided():
 
 
 def growth():
-    """The first call, and a step's time and memory at n and 10n."""
+    """The first call, and a certified solve's time and memory at n and 10n."""
     figures = []
-    # At this m neither Φ fits a CPU's cache, and neither run makes the low-rank factor.
+    # At this m neither Φ fits a CPU's cache.
     for size in (5000, 50_000):
         objective = higgs_objective(size, 4096, 1e-3, np.float32)
         constraint = rsfw.Ellipsoid(np.geomspace(1, 1e6, size))
-        solve = solver(objective, constraint, rtol=0)
-        first_call, _ = timed(lambda solve=solve: solve(1))
-        compiling = first_call - timed(lambda solve=solve: solve(1))[0]
-        seconds = seconds_per_step(solve, 12)
+        solve = solver(objective, constraint)
+        compiling, _ = timed(lambda solve=solve: solve(0))
+        seconds, solution = timed(lambda solve=solve: solve(1000))
         program = eqx.filter_jit(lambda *problem: solver(*problem)(10)).lower(objective, constraint).compile()
         memory = program.compiled.memory_analysis()
         figures.append((seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes))
         print(
-            f"n = {size}: compiling {compiling:.1f} s, {seconds * 1e3:.1f} ms a step, "
-            f"{figures[-1][1] / 1e6:.1f} MB beside Φ"
+            f"n = {size}: compiling {compiling:.1f} s, {solution.status.name} after {solution.num_steps} steps "
+            f"and {seconds:.1f} s, {figures[-1][1] / 1e6:.1f} MB beside Φ",
+            flush=True,
         )
     print("growth: time {:.1f}, memory {:.1f}".format(*np.divide(figures[1], figures[0])))
 

@@ -35,6 +35,9 @@ LEAST_SHARE_OF_BOUND = 0.003
 _LARGEST_SHARE, _MOST_NUMBERS = 1 / 8, (1 << 24) + (1 << 22)
 # Where a product is far dearer than that, as with features that are never stored, it may hold more.
 _SMALL_SHARE, _MOST_NUMBERS_AT_ALL = 1 / 256, (1 << 26) + (1 << 22)
+# A lane carries its factor's room even if it never fills it. Where the steps have good guides anyway, a
+# factor of more than this many numbers saves about what it costs, unless it is within this share.
+_FEW_NUMBERS, _SHARE_BESIDE_GUIDES = (1 << 22) + (1 << 20), 1 / 32
 _COPIES_OF_FACTOR = 2
 
 
@@ -50,7 +53,12 @@ def factor_cost(problem: Problem, like: Array, work: float) -> FactorCost | None
     metric = _metric(problem)
     factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
     most = max(min(_LARGEST_SHARE * work, _MOST_NUMBERS), min(_SMALL_SHARE * work, _MOST_NUMBERS_AT_ALL))
-    if factor is None or tree_bytes(factor) > most * like.dtype.itemsize:
+    numbers = tree_bytes(factor) / like.dtype.itemsize
+    if factor is None or numbers > most:
+        return None
+    if numbers > max(_FEW_NUMBERS, _SHARE_BESIDE_GUIDES * work) and (
+        objective.knows_metric or jax.eval_shape(objective.rough_hessian, point) is not None
+    ):
         return None
     rows = _COPIES_OF_FACTOR * tree_bytes(factor) // tree_bytes(point)
     return FactorCost(int(objective.factor_work(point, metric) / work), rows)

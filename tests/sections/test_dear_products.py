@@ -1,5 +1,6 @@
 """The default sections where products are dear: few steps, on data that are not tame."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -95,3 +96,22 @@ def test_a_plain_function_turns_to_a_sketch_when_its_products_drag_on():
     _, without = products(sections=rsfw.Guided(preconditioner=np.geomspace(1, 1e-4, 3000)))
     assert success
     assert 3 * with_sketch < without
+
+
+@pytest.mark.parametrize("form", ["linear", "kernel"])
+def test_a_lane_carries_no_large_factor_beside_good_guides(form):
+    """Room for it, used or not, would be most of the cost of a sweep of easy problems."""
+    rows, width = 20_000, 4096
+
+    def state(features, signs):
+        if form == "linear":
+            problem = rsfw.LinearModel(features, signs, "logistic"), jnp.zeros(width), rsfw.Ball(1.0)
+        else:
+            objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features), signs, 0.0)
+            problem = objective, jnp.zeros(rows), objective.rkhs_ball()
+        return rsfw.minimize(*problem).state
+
+    shapes = jax.eval_shape(
+        state, *(jax.ShapeDtypeStruct(shape, float) for shape in ((rows, width), (rows,)))
+    )
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) < width**2 / 4
