@@ -20,7 +20,7 @@ from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
 from .krylov import KrylovSections
 from .newton_guide import newton_budget
-from .preconditioning import factor_cost
+from .preconditioning import factor_cost, factor_form
 from .problem import Position, Problem
 from .section import Section
 from .sketching import SketchPlan
@@ -103,8 +103,9 @@ class Guided(SectionFamily):
         """Sampled gradients leave nothing worth remembering, and get this family's own sections."""
         if not problem.estimator.is_exact:
             return self
-        if self.cache is None and self.sketch is None and is_scaled_ball(problem.geometry):
-            return self._over_scaled_ball(problem, like)
+        is_free_to_choose = self.cache is None and self.sketch is None and is_scaled_ball(problem.geometry)
+        if is_free_to_choose and (quicker := self._over_scaled_ball(problem, like)) is not None:
+            return quicker
         size, per_step, sketch = len(like), self.random + MOST_GUIDES, self.sketch
         most = self.cache or max(
             _CACHE_BUDGET // tree_bytes(problem.lifted_form(like)), _ESSENTIAL_ROWS + (sketch or 0) + per_step
@@ -123,13 +124,19 @@ class Guided(SectionFamily):
         products = newton_budget(problem, like, work) if self.cache is None and size > _SMALL_PROBLEM else 0
         return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost, products)
 
-    def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily:
-        """A cache pays only for an objective that can guide it well enough to need few dear steps."""
+    def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily | None:
+        """A cache pays only for an objective that can guide it well enough to need few dear steps.
+
+        None is for one whose factor is too large and which has no rough Hessian, such as a kernel with very
+        many features. Its steepest axes are few, and the general cache's small sketch finds them.
+        """
         work = problem.product_work(like)
         is_dear, form = work > _CHEAP_PRODUCT, problem.lifted_form(like)
         cost = factor_cost(problem, like, work) if is_dear else None
         rough = jax.eval_shape(problem.objective.rough_hessian, form) if is_dear and cost is None else None
         if cost is None and rough is None:
+            if is_dear and factor_form(problem, like) is not None:
+                return None
             sketch = SketchPlan.of(problem, like, work) if self.preconditioner is None else None
             return KrylovSections(self.random, self.preconditioner, sketch)
         affordable = int(min(work * like.dtype.itemsize / _READS_OF_CACHE, _CACHE_BUDGET) / tree_bytes(form))

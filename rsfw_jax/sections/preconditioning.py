@@ -47,11 +47,15 @@ class FactorCost(NamedTuple):
     """The lifted rows that take as much memory."""
 
 
+def factor_form(problem: Problem, like: Array) -> Any:
+    """The shapes of the objective's factor over this set, or None if it has none."""
+    point, metric = problem.lift(Rows(like)), _metric(problem)
+    return None if metric is None else jax.eval_shape(lambda: problem.objective.factor_hessian(point, metric))
+
+
 def factor_cost(problem: Problem, like: Array, work: float) -> FactorCost | None:
     """None if the objective has no factor, or it would be large beside the `work` of a product."""
-    objective, point = problem.objective, problem.lift(Rows(like))
-    metric = _metric(problem)
-    factor = None if metric is None else jax.eval_shape(lambda: objective.factor_hessian(point, metric))
+    objective, point, factor = problem.objective, problem.lift(Rows(like)), factor_form(problem, like)
     most = max(min(_LARGEST_SHARE * work, _MOST_NUMBERS), min(_SMALL_SHARE * work, _MOST_NUMBERS_AT_ALL))
     numbers = tree_bytes(factor) / like.dtype.itemsize
     if factor is None or numbers > most:
@@ -61,7 +65,7 @@ def factor_cost(problem: Problem, like: Array, work: float) -> FactorCost | None
     ):
         return None
     rows = _COPIES_OF_FACTOR * tree_bytes(factor) // tree_bytes(point)
-    return FactorCost(int(objective.factor_work(point, metric) / work), rows)
+    return FactorCost(int(objective.factor_work(point, _metric(problem)) / work), rows)
 
 
 def _metric(problem: Problem) -> Any:

@@ -115,3 +115,22 @@ def test_a_lane_carries_no_large_factor_beside_good_guides(form):
         state, *(jax.ShapeDtypeStruct(shape, float) for shape in ((rows, width), (rows,)))
     )
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) < width**2 / 4
+
+
+def test_a_kernel_with_too_many_features_for_a_factor_starts_from_a_small_sketch():
+    """The alternative is a Nyström sketch, which here would take a product for each of the 1,000 rows."""
+    rows = []
+
+    class Counted(rsfw.FeatureKernel):
+        def image_given(self, block, weights):
+            rows.append(block.size // 1000)
+            return super().image_given(block, weights)
+
+    features = np.tile(FEATURES[:1000], 4) / 2
+    objective = rsfw.KernelLogistic(Counted(features, 1e-8), SIGNS[:1000], 0.02)
+    weights = np.geomspace(1, 1e4, 1000)
+    solution = rsfw.minimize(objective, np.zeros(1000), rsfw.Ellipsoid(weights), rtol=1e-4)
+    kernel, a = features @ features.T + 1e-8 * np.eye(1000), np.asarray(solution.x)
+    gradient = kernel @ (0.02 * a - SIGNS[:1000] * scipy.special.expit(-SIGNS[:1000] * (kernel @ a)) / 1000)
+    assert solution.success and gradient @ a + np.sqrt(gradient @ (gradient / weights)) <= 1e-4
+    assert max(rows) == 64
