@@ -166,6 +166,12 @@ class _KrylovSection(WholeSection):
 
             return jax.lax.while_loop(lambda state: ~state.done & (state.products < budget), one_round, first)
 
+        def if_wanted(wanted: Array, rank: int, budget: int, otherwise: Descent) -> Descent:
+            return when(wanted, lambda _: with_sketch(rank, jnp.where(wanted, budget, 0)), otherwise)
+
+        def gap_of(run: Descent) -> Array:
+            return length * (jnp.sum(run.gradient * (start + run.step)) + plain_norm(run.gradient))
+
         plan, watch = self.family.sketch, memory.watch
         if plan is None or watch is None:
             run = plainly(budget)
@@ -173,10 +179,12 @@ class _KrylovSection(WholeSection):
             # Under vmap each branch runs for all lanes, so those that do not want it get no budget.
             left = watch.products_left
             run = when(left > 0, lambda _: plainly(jnp.minimum(left, budget)), first)
-            run = when(left <= 0, lambda _: with_sketch(plan.rank, jnp.where(left > 0, 0, budget)), run)
-            gap = length * (jnp.sum(run.gradient * (start + run.step)) + plain_norm(run.gradient))
-            wanted = position.wanted_gap(position.evaluation.value)
-            watch = plan.after(watch, run.products, memory.products + run.products, gap, wanted)
+            run = if_wanted((left <= 0) & ~watch.is_on_trial, plan.rank, budget, run)
+            if plan.trial is not None:
+                most = min(plan.trial_budget, budget)
+                run = if_wanted((left <= 0) & watch.is_on_trial, plan.trial.rank, most, run)
+            gaps, wanted = (gap_of(first), gap_of(run)), position.wanted_gap(position.evaluation.value)
+            watch = plan.after(watch, run.products, memory.products + run.products, gaps, wanted)
         products = memory.products + run.products
         return run, _Memory(
             run.direction, length * run.gradient, length * residual, products, watch, memory.seed

@@ -134,3 +134,24 @@ def test_a_kernel_with_too_many_features_for_a_factor_starts_from_a_small_sketch
     gradient = kernel @ (0.02 * a - SIGNS[:1000] * scipy.special.expit(-SIGNS[:1000] * (kernel @ a)) / 1000)
     assert solution.success and gradient @ a + np.sqrt(gradient @ (gradient / weights)) <= 1e-4
     assert max(rows) == 64
+
+
+def test_a_large_sketch_is_made_only_where_a_small_one_fails():
+    size = 1100
+    generator = np.random.default_rng(1)
+    axes, linear = np.linalg.qr(generator.normal(size=(size, size)))[0], generator.normal(size=size)
+    for num_steep, stays_small in ((60, True), (size, False)):
+        spectrum = np.r_[np.geomspace(1e6, 1, num_steep), np.ones(size - num_steep)]
+        hessian = axes * spectrum @ axes.T
+        solution = rsfw.minimize(
+            _quadratic, np.zeros(size), rsfw.Ball(3.0), args=(hessian, linear), rtol=1e-8
+        )
+        assert solution.success
+        best = trust_region_minimum(hessian, linear, np.ones(size), 3.0)
+        assert solution.value == pytest.approx(best, rel=1e-7)
+        memory = solution.state.iterate.memory.sections
+        assert memory.watch.is_on_trial == stays_small and 24 < memory.products < 150
+
+
+def _quadratic(x, hessian, linear):
+    return x @ (hessian @ x) / 2 + linear @ x
