@@ -141,8 +141,8 @@ def growth():
         memory = program.compiled.memory_analysis()
         figures.append((seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes))
         print(
-            f"n = {size}: compiling {compiling:.1f} s, {solution.status.name} after {solution.num_steps} steps "
-            f"and {seconds:.1f} s, {figures[-1][1] / 1e6:.1f} MB beside Φ",
+            f"n = {size}: compiling {compiling:.1f} s, {solution.status.name} after "
+            f"{solution.num_steps} steps and {seconds:.1f} s, {figures[-1][1] / 1e6:.1f} MB beside Φ",
             flush=True,
         )
     print("growth: time {:.1f}, memory {:.1f}".format(*np.divide(figures[1], figures[0])))
