@@ -80,7 +80,9 @@ def test_the_ball_of_any_kernel_is_solved_with_true_gaps(kind, dtype):
             )
             a = np.asarray(solution.x, float)
             assert frank_wolfe_gap(matrix, a, radius) <= solution.gap + 1e-13  # The dense sums cancel.
-            assert a.astype(np.longdouble) @ matrix @ a <= radius**2 * (1 + 100 * np.finfo(dtype).eps)
+            # The terms of aᵀKa cancel, and a product with K is only as exact as they are large.
+            rounding = np.finfo(dtype).eps * np.abs(a) @ np.abs(matrix) @ np.abs(a)
+            assert a.astype(np.longdouble) @ matrix @ a <= radius**2 + rounding
         assert solution.success
         assert abs(solution.value - best) <= solution.gap
 
