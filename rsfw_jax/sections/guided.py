@@ -43,6 +43,8 @@ _SKETCH_SHARE = 2 / 3
 _SPARE_STEPS = 3
 # The small factorisations of a cached step take about as long as a product of this much work.
 _CHEAP_PRODUCT = 1e6
+# Before a factor that costs this many steps, it pays to try a sketch, even if easy problems need neither.
+_DEAR_FACTOR = 48
 # A step reads its cache several times, which should cost little beside its products.
 _READS_OF_CACHE = 16
 _SMALLEST_CACHE = 5
@@ -127,22 +129,23 @@ class Guided(SectionFamily):
     def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily | None:
         """A cache pays only for an objective that can guide it well enough to need few dear steps.
 
-        None is for one whose factor is too large and which has no rough Hessian, such as a kernel with very
-        many features. Its steepest axes are few, and the general cache's small sketch finds them.
+        None is for one whose factor is too large or dear and which has no rough Hessian, such as a kernel
+        with very many features. Its steepest axes are few, and the general cache's small sketch finds them.
         """
         work = problem.product_work(like)
         is_dear, form = work > _CHEAP_PRODUCT, problem.lifted_form(like)
         cost = factor_cost(problem, like, work) if is_dear else None
-        rough = jax.eval_shape(problem.objective.rough_hessian, form) if is_dear and cost is None else None
-        if cost is None and rough is None:
+        has_cheap_factor = cost is not None and cost.steps < _DEAR_FACTOR
+        needs_rough = is_dear and not has_cheap_factor
+        rough = jax.eval_shape(problem.objective.rough_hessian, form) if needs_rough else None
+        if not has_cheap_factor and rough is None:
             if is_dear and factor_form(problem, like) is not None:
                 return None
             sketch = SketchPlan.of(problem, like, work) if self.preconditioner is None else None
             return KrylovSections(self.random, self.preconditioner, sketch)
         affordable = int(min(work * like.dtype.itemsize / _READS_OF_CACHE, _CACHE_BUDGET) / tree_bytes(form))
-        most = (
-            _CACHE_BESIDE_DIAGONAL if rough is not None and rough.is_diagonal else problem.geometry.cache_rows
-        )
+        has_only_diagonal = cost is None and rough is not None and rough.is_diagonal
+        most = _CACHE_BESIDE_DIAGONAL if has_only_diagonal else problem.geometry.cache_rows
         rows = max(min(affordable, most), _SMALLEST_CACHE)
         return SubspaceSections(self.random, CachedSections(0, self.preconditioner, rows, rows // 2, 0, cost))
 
