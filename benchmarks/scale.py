@@ -1,11 +1,12 @@
 """Costs at the paper's sizes, on HIGGS in float32.
 
-    RSFW_DATA=folder python benchmarks/scale.py {step,largest,guided,growth,structured}
+    RSFW_DATA=folder python benchmarks/scale.py {step,largest,guided,growth,structured,plain}
 
 Run each in a process of its own: some measure peak memory or the first call.
 """
 
 import argparse
+import functools
 import resource
 import sys
 
@@ -13,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import hardware, higgs_objective, median_seconds, steps_to, timed
+from common import hardware, higgs_objective, median_seconds, plain_kernel_logistic, steps_to, timed
 
 import rsfw_jax as rsfw
 
@@ -156,8 +157,20 @@ def structured():
         print(f"{family.__name__}(100): {seconds * 1e3:.0f} ms a step")
 
 
+def plain():
+    """A plain function in a barely binding ellipsoid: the default against a cache with a sketch."""
+    objective = higgs_objective(20_000, 10_000, 1e-8, np.float32)
+    problem = plain_kernel_logistic, jnp.zeros(20_000), rsfw.Ellipsoid(np.geomspace(1, 1e4, 20_000))
+    data = objective.kernel.features, objective.kernel.ridge, objective.loss.targets
+    for name, sections in (("Guided()", rsfw.Guided()), ("Guided(sketch=63)", rsfw.Guided(sketch=63))):
+        solve = functools.partial(rsfw.minimize, *problem, args=data, sections=sections)
+        timed(functools.partial(solve, max_steps=0))
+        seconds, solution = timed(solve)
+        print(f"{name}: {solution.status.name} after {solution.num_steps} steps and {seconds:.1f} s")
+
+
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (step, largest, guided, growth, structured)}
+    commands = {command.__name__: command for command in (step, largest, guided, growth, structured, plain)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

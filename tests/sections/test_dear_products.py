@@ -136,6 +136,28 @@ def test_a_kernel_with_too_many_features_for_a_factor_starts_from_a_small_sketch
     assert max(rows) == 64
 
 
+@pytest.mark.parametrize(("width", "sketched_rows"), [(1024, 0), (4096, 63)])
+def test_a_kernel_starts_from_a_sketch_only_if_its_factor_is_dear(width, sketched_rows):
+    """Without one, a barely binding ellipsoid soon needs the factor, which at m = 4,096 costs 63 steps."""
+    rows, drawn = 20_000, []
+
+    class Counted(rsfw.KernelLogistic):
+        def sketch_rows(self, point, noise):
+            sketch = super().sketch_rows(point, noise)
+            drawn.append(len(sketch))
+            return sketch
+
+    def state(features, signs):
+        objective = Counted(rsfw.FeatureKernel(features), signs, 0.02)
+        return rsfw.minimize(objective, jnp.zeros(rows), rsfw.Ellipsoid(np.geomspace(1, 1e4, rows))).state
+
+    shapes = jax.eval_shape(
+        state, *(jax.ShapeDtypeStruct(shape, float) for shape in ((rows, width), (rows,)))
+    )
+    assert max(drawn, default=0) == sketched_rows
+    assert (width, width) in [leaf.shape for leaf in jax.tree.leaves(shapes)]
+
+
 def test_a_large_sketch_is_made_only_where_a_small_one_fails():
     size = 1100
     generator = np.random.default_rng(1)
