@@ -1,5 +1,6 @@
 """Sparse matrices whose products are a few shifts and gathers, on a CPU and on a GPU."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +21,14 @@ _WIDEST_CHUNK, _COST_OF_CHUNK = 16, 3
 # A shift costs about a fifth of a gather for each entry, so a band pays well before it is full.
 _LEAST_FILL = 0.25
 _MOST_BANDS = 16
+# On a CPU, XLA adopts a buffer that starts at a multiple of this many bytes. Any other it copies.
+_ALIGNMENT = 64
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.zeros(length + _ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
 
 
 def _split_bands(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -68,10 +77,10 @@ class ChunkedRows(eqx.Module):
         filled = np.full(len(owners), width, np.int8)
         filled[np.cumsum(chunks)[lengths > 0] - 1] = (lengths[lengths > 0] - 1) % width + 1
         is_entry = np.arange(width, dtype=np.int8) < filled[:, None]
-        columns, values = np.zeros(is_entry.shape, np.int32), np.zeros(is_entry.shape, matrix.dtype)
+        columns, values = (_aligned_zeros(is_entry.shape, dtype) for dtype in (np.int32, matrix.dtype))
         columns[is_entry], values[is_entry] = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
         is_regular = bool(np.all(chunks == 1))
-        return cls(jnp.asarray(columns), jnp.asarray(values), jnp.asarray(owners), len(lengths), is_regular)
+        return cls(*jax.device_put((columns, values, owners)), len(lengths), is_regular)
 
     def times(self, rows: Array, power: int = 1) -> Array:
         """The matrix, with each entry raised to this `power`, times one vector or each row of an array."""
