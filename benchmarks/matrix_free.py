@@ -1,7 +1,8 @@
 """Designs and kernels that are never stored, and sparse ones, beside scikit-learn.
 
 RSFW_DATA=... python benchmarks/matrix_free.py COMMAND, where COMMAND is one of those in `COMMANDS`.
-Each runs in a process of its own, so that the peak of its memory is its own.
+Each runs in a process of its own, so that the peak of its memory is its own. `stored` is followed by the
+multiplier that `covertype` prints.
 """
 
 import resource
@@ -317,7 +318,7 @@ COMMANDS = (covertype, stored, one_pass, growth, all_of_higgs, exact_kernel, spa
 
 if __name__ == "__main__":
     commands = {command.__name__: command for command in COMMANDS}
-    if len(sys.argv) < 2 or sys.argv[1] not in commands:
+    if len(sys.argv) < 2 or sys.argv[1] not in commands or sys.argv[1:] == ["stored"]:
         sys.exit(f"{__doc__}\ncommands: {', '.join(commands)}")
     warnings.filterwarnings("ignore", module="sklearn")
     commands[sys.argv[1]](*sys.argv[2:])

@@ -41,16 +41,23 @@ def step():
     """A Haar(100) step against its floor: one P @ Φ and three passes over Φ."""
     objective = higgs_objective(20_000, 4096, 1e-8, np.float32)
     features = objective.kernel.features
-    block = product_seconds(jnp.matmul, jnp.ones((100, 20_000)), features)
-    left = product_seconds(jnp.matmul, jnp.ones(20_000), features)
-    right = product_seconds(jnp.matmul, features, jnp.ones(4096))
-    floor = block + 1.5 * (left + right)
-    print(f"P @ Φ {block:.4f} s, v @ Φ {left:.4f} s, Φ @ w {right:.4f} s, floor {floor:.4f} s")
-    for rule in (rsfw.LineSearch(), rsfw.ShortStep(200.0)):
-        seconds = seconds_per_step(
-            solver(objective, objective.rkhs_ball(1.0, 1e-10), sections=rsfw.Haar(100), step=rule, rtol=0)
+    ball, steps = objective.rkhs_ball(1.0, 1e-10), 5
+    rules = rsfw.LineSearch(), rsfw.ShortStep(200.0)
+    solvers = [solver(objective, ball, sections=rsfw.Haar(100), step=rule, rtol=0) for rule in rules]
+
+    def one_round():
+        block = product_seconds(jnp.matmul, jnp.ones((100, 20_000)), features)
+        left = product_seconds(jnp.matmul, jnp.ones(20_000), features)
+        right = product_seconds(jnp.matmul, features, jnp.ones(4096))
+        floor = block + 1.5 * (left + right)
+        return [seconds_per_step(solve, steps) / floor for solve in solvers]
+
+    # The machine's speed drifts, so each round has its own floor.
+    for rule, ratios in zip(rules, np.transpose([one_round() for _ in range(5)]), strict=True):
+        print(
+            f"{type(rule).__name__}: a step takes {np.median(ratios):.2f} times the floor "
+            f"({ratios.min():.2f} to {ratios.max():.2f})"
         )
-        print(f"{type(rule).__name__}: {seconds:.4f} s a step, {seconds / floor:.2f} times the floor")
 
 
 def largest():
