@@ -22,10 +22,14 @@ def check(name, problem):
     for method in problem.ours:
         solution = method.solve(DEFAULT_MAX_STEPS)
         reported = np.ravel(solution.gap).astype(float)
-        exact = np.ravel(problem.referee.value_and_gap(method.answer(solution))[1])
-        lane = np.argmax(exact - reported)
-        sound = "yes" if exact[lane] <= reported[lane] else "NO"
-        figures = f"{reported[lane]:.3e}", f"{exact[lane]:.3e}"
+        answer = method.answer(solution)
+        exact = bound = np.ravel(problem.referee.value_and_gap(answer)[1])
+        if np.any(exact > reported):
+            # Rounding in the gradient moves the gap far more than the error, which may still be covered.
+            bound = np.ravel(problem.referee.error_bound(answer))
+        lane = np.argmax(bound - reported)
+        sound = "yes" if np.all(exact <= reported) else "error only" if np.all(bound <= reported) else "NO"
+        figures = (f"{figure[lane]:.3e}" for figure in (reported, exact, bound))
         yield name, method.name, statuses(solution), int(np.max(solution.num_steps)), *figures, sound
 
 
@@ -46,7 +50,8 @@ def main():
     ]
     if not rows:
         parser.error(f"no problem matches {options.only!r}")
-    print(markdown_table(["problem", "form", "status", "steps", "gap", "gap in float64", "sound"], rows))
+    header = ["problem", "form", "status", "steps", "gap", "gap in float64", "error at most", "sound"]
+    print(markdown_table(header, rows))
     if any(row[2] != "SUCCESS" or row[-1] != "yes" for row in rows):
         sys.exit("Not every solve succeeded with a sound gap.")
 

@@ -33,13 +33,34 @@ class BallReferee:
 
     def __call__(self, point):
         """The value and the relative gap, after scaling the point into the ball."""
-        length = np.linalg.norm(point, axis=-1, keepdims=True)
-        value, gap = self.value_and_gap(point * (self.radius / np.maximum(length, self.radius)))
+        value, gap = self.value_and_gap(self._inside(point))
         return value, gap / self.scale(value)
 
     def value_and_gap(self, point):
         value, gradient = self.value_and_gradient(point)
         return value, np.vecdot(gradient, point) + self.radius * np.linalg.norm(gradient, axis=-1)
+
+    def error_bound(self, point, steps=200):
+        """A bound on f(point) − f* for a convex f, at least as tight as the gap there.
+
+        f − gap is below f* at any point. This takes the best of those that Barzilai-Borwein steps visit.
+        """
+        value, gradient = self.value_and_gradient(point)
+        first, lowest = value, -np.inf
+        size = 1e-6 * self.radius / np.linalg.norm(gradient, axis=-1, keepdims=True)
+        for _ in range(steps):
+            gap = np.vecdot(gradient, point) + self.radius * np.linalg.norm(gradient, axis=-1)
+            lowest = np.fmax(lowest, value - gap)
+            moved = self._inside(point - size * gradient)
+            value, new_gradient = self.value_and_gradient(moved)
+            step, change = moved - point, new_gradient - gradient
+            overlap, squared = np.vecdot(step, change)[..., None], np.vecdot(change, change)[..., None]
+            size = np.divide(overlap, squared, out=size, where=overlap > 0)
+            point, gradient = moved, new_gradient
+        return first - lowest
+
+    def _inside(self, point):
+        return point * (self.radius / np.maximum(np.linalg.norm(point, axis=-1, keepdims=True), self.radius))
 
     def scale(self, value):
         return np.maximum(np.maximum(abs(value), self.initial - value), np.finfo(float).tiny)

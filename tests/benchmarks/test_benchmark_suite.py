@@ -126,3 +126,19 @@ def test_lanczos_matches_a_dense_solution(load, lowest, radius):
     x, multiplier, _ = load("peers.lanczos").lanczos(hessian.dot, gradient, radius, 1e-12)
     assert np.linalg.norm(x - expected) <= 1e-5 * np.linalg.norm(expected)
     assert multiplier == pytest.approx(high, rel=1e-6, abs=1e-12)
+
+
+def test_the_referees_error_bound_is_the_error_where_the_gap_is_far_larger(load):
+    curvatures, radius = np.geomspace(1, 100, 10), 2.0
+    best = np.full((2, 10), radius / np.sqrt(10)) * [[1], [-1]]
+
+    def value_and_gradient(x):
+        """The gradient at `best` is −best/10, so it is the optimum."""
+        step = x - best
+        return np.vecdot(step, curvatures * step / 2 - best / 10), curvatures * step - best / 10
+
+    referee = load("harness.problem").BallReferee(value_and_gradient, best.shape, radius)
+    point = 0.999 * best
+    value, gap = referee.value_and_gap(point)
+    assert np.all(gap > 10 * value)
+    np.testing.assert_allclose(referee.error_bound(point), value, rtol=1e-6)
