@@ -80,7 +80,8 @@ class ChunkedRows(eqx.Module):
         columns, values = (_aligned_zeros(is_entry.shape, dtype) for dtype in (np.int32, matrix.dtype))
         columns[is_entry], values[is_entry] = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
         is_regular = bool(np.all(chunks == 1))
-        return cls(*jax.device_put((columns, values, owners)), len(lengths), is_regular)
+        put = jax.device_put
+        return cls(put(columns), put(values), put(owners), len(lengths), is_regular)
 
     def times(self, rows: Array, power: int = 1) -> Array:
         """The matrix, with each entry raised to this `power`, times one vector or each row of an array."""
