@@ -38,7 +38,7 @@ class BallReferee:
 
     def value_and_gap(self, point):
         value, gradient = self.value_and_gradient(point)
-        return value, np.vecdot(gradient, point) + self.radius * np.linalg.norm(gradient, axis=-1)
+        return value, self._gap(point, gradient)
 
     def error_bound(self, point, steps=200):
         """A bound on f(point) − f* for a convex f, at least as tight as the gap there.
@@ -49,8 +49,7 @@ class BallReferee:
         first, lowest = value, -np.inf
         size = 1e-6 * self.radius / np.linalg.norm(gradient, axis=-1, keepdims=True)
         for _ in range(steps):
-            gap = np.vecdot(gradient, point) + self.radius * np.linalg.norm(gradient, axis=-1)
-            lowest = np.fmax(lowest, value - gap)
+            lowest = np.fmax(lowest, value - self._gap(point, gradient))
             moved = self._inside(point - size * gradient)
             value, new_gradient = self.value_and_gradient(moved)
             step, change = moved - point, new_gradient - gradient
@@ -58,6 +57,9 @@ class BallReferee:
             size = np.divide(overlap, squared, out=size, where=overlap > 0)
             point, gradient = moved, new_gradient
         return first - lowest
+
+    def _gap(self, point, gradient):
+        return np.vecdot(gradient, point) + self.radius * np.linalg.norm(gradient, axis=-1)
 
     def _inside(self, point):
         return point * (self.radius / np.maximum(np.linalg.norm(point, axis=-1, keepdims=True), self.radius))
