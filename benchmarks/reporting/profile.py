@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from reporting.ratios import DISPATCH, best_peer, goals, seconds
+from reporting.ratios import best_peer, goals, seconds
 
 OURS, PEER = "rsfw", "best peer of each problem"
 STYLES = {OURS: {"color": "C0", "linewidth": 3}, PEER: {"color": "C1", "linewidth": 2, "linestyle": "--"}}
@@ -19,11 +19,11 @@ def factors(problems):
     """Each side's time over the quicker side's, for every form of ours at each problem's tightest goal."""
     found = {OURS: [], PEER: []}
     for problem in problems:
-        goal, extra = goals(problem)[-1], DISPATCH.get(problem["group"], 0.0)
+        goal = goals(problem)[-1]
         if problem["group"] == "latency" or not problem["peers"]:
             continue
         for method in problem["ours"].values():
-            times = {OURS: seconds(method, goal) + extra, PEER: best_peer(problem, goal)[1] + extra}
+            times = {OURS: seconds(method, goal), PEER: best_peer(problem, goal)[1]}
             for side, time in times.items():
                 found[side].append(time / min(times.values()) if math.isfinite(time) else math.inf)
     return found

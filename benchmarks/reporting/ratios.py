@@ -3,9 +3,6 @@
 import math
 import statistics
 
-DISPATCH = {"cutest": 0.5e-3}
-"""Seconds added to both sides in a group, so that the cost of a call does not decide the quickest solves."""
-
 
 def seconds(method, goal):
     """The median, which is infinite for a miss."""
@@ -33,7 +30,6 @@ def earliest_cut_off(problem, goal, *parts):
     return min(filter(None, (peer["goals"][goal].get("cut_off") for peer in named)), default=None)
 
 
-def ratio(problem, ours, theirs):
+def ratio(ours, theirs):
     """Our time over theirs. It is infinite if we missed, and zero if only they did."""
-    extra = DISPATCH.get(problem["group"], 0.0)
-    return math.inf if math.isinf(ours) else (ours + extra) / (theirs + extra)
+    return math.inf if math.isinf(ours) else ours / theirs

@@ -66,7 +66,7 @@ def best_peer_table(problems, before=None):
             for form, method in problem["ours"].items():
                 now = seconds(method, goal)
                 if best:
-                    value = show_ratio(ratio(problem, now, best[1]))
+                    value = show_ratio(ratio(now, best[1]))
                     against = [best[0], timing(problem["peers"][best[0]], goal), value]
                 change = [_speed_up(before, name, form, goal, now)] if before else []
                 rows.append([name, goal, form, timing(method, goal), *against, *change])
@@ -94,10 +94,9 @@ def document(results, picture, before=None):
     problems = results["problems"]
     parts = [
         "# Benchmark results",
-        "A ratio is our median time over the other's, so below 1 we are ahead. On CUTEst both sides count "
-        "0.5 ms extra. Times are after compilation, with the range over interleaved rounds. A peer is cut "
-        "off at the cap, or at three times the best peer's time. “Given ν” marks a peer that is told the "
-        "multiplier.",
+        "A ratio is our median time over the other's, so below 1 we are ahead. Times are after "
+        "compilation, with the range over interleaved rounds. A peer is cut off at the cap, or at three "
+        "times the best peer's time. “Given ν” marks a peer that is told the multiplier.",
         "\n".join(map(_describe, results["runs"])),
         *([f"![Performance profile]({picture})"] if picture else []),
         "## Targets",

@@ -70,13 +70,13 @@ def _standing(target, problems):
     if not other:
         return Standing(what, "", "not run", wanted, None)
     ours, best = seconds(problem["ours"][target.form], target.goal), best_peer(problem, target.goal)
-    value = ratio(problem, ours, other[1])
-    overall = show_ratio(ratio(problem, ours, best[1])) if best else ""
+    value = ratio(ours, other[1])
+    overall = show_ratio(ratio(ours, best[1])) if best else ""
     if value > 0:
         return Standing(what, other[0], show_ratio(value), wanted, value <= target.most, overall)
     if not (cut_off := earliest_cut_off(problem, target.goal, *target.peers)):
         return Standing(what, "", show_ratio(value), wanted, None, overall)
-    bound = ratio(problem, ours, cut_off)
+    bound = ratio(ours, cut_off)
     against = f"{', '.join(target.peers) or 'every peer'}, cut off"
     return Standing(what, against, f"< {bound:.3g}", wanted, bound <= target.most or None, overall)
 
@@ -91,7 +91,7 @@ def _cutest(problems):
 
     def against(case, *parts):
         peer = best_peer(case, CERTIFIED, *parts)
-        return ratio(case, seconds(case["ours"]["rsfw"], CERTIFIED), peer[1])
+        return ratio(seconds(case["ours"]["rsfw"], CERTIFIED), peer[1])
 
     def products(case):
         return int(case["peers"]["Lanczos"]["goals"][CERTIFIED]["effort"].split()[0])

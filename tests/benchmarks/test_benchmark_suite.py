@@ -43,9 +43,9 @@ def cutest(ours, lanczos):
 
 
 PROBLEMS = {
-    # With 0.5 ms on both sides the ratios are 18 and 1/2, whose geometric mean is 3.
-    "A R=1": cutest(method(0.0175), method(0.0005, products=5)),
-    "B R=1": cutest(method(0.0015), method(0.0035, products=100)),
+    # The ratios are 18 and 1/2, whose geometric mean is 3.
+    "A R=1": cutest(method(0.018), method(0.001, products=5)),
+    "B R=1": cutest(method(0.002), method(0.004, products=100)),
     "C R=1": cutest(method(), method(0.001, products=5)),
     "Laplacian": problem(
         "operators",
