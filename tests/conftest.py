@@ -58,20 +58,19 @@ def compilations():
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--exhaustive",
-        action="store_true",
-        help="run every pairing of set and method, and over 25,000 random problems",
-    )
+    parser.addoption("--slow", action="store_true", help="also run the slow tests, as CI does")
+    parser.addoption("--campaigns", action="store_true", help="also solve over 25,000 random problems")
 
 
 def pytest_collection_modifyitems(config, items):
-    lines = (Path(__file__).parent / "exhaustive.txt").read_text("utf-8").splitlines()
+    lines = (Path(__file__).parent / "slow.txt").read_text("utf-8").splitlines()
     listed = tuple(line for line in lines if line.startswith("test_"))
 
-    def is_exhaustive(item):
-        return item.get_closest_marker("exhaustive") or item.name.startswith(listed)
+    def is_wanted(item):
+        if item.get_closest_marker("campaign"):
+            return config.getoption("--campaigns")
+        is_slow = item.get_closest_marker("exhaustive") or item.name.startswith(listed)
+        return config.getoption("--slow") or not is_slow
 
-    if not config.getoption("--exhaustive"):
-        config.hook.pytest_deselected(items=[item for item in items if is_exhaustive(item)])
-        items[:] = [item for item in items if not is_exhaustive(item)]
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)

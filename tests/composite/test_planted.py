@@ -27,7 +27,7 @@ def test_iterates_are_feasible_gaps_are_true_and_bounded_problems_are_solved():
     assert set(outcomes("small", np.float64, 100)) == {"SUCCESS"}
 
 
-@pytest.mark.exhaustive
+@pytest.mark.campaign
 @pytest.mark.parametrize(("dtype", "share"), [(np.float64, 0.97), (np.float32, 0.8)])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_thousands_of_problems_have_no_false_success(family, dtype, share):

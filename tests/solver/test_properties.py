@@ -1,4 +1,4 @@
-"""Seeded random convex problems, each checked against cvxpy. `--exhaustive` runs 2,000 of them."""
+"""Seeded random convex problems, each checked against cvxpy. `--campaigns` runs 2,000 of them."""
 
 import collections
 
@@ -139,7 +139,7 @@ def batches():
             dtype,
             range(first, first + 250),
             id=f"{name}-all",
-            marks=pytest.mark.exhaustive,
+            marks=pytest.mark.campaign,
         )
 
 

@@ -1,4 +1,4 @@
-"""Badly scaled random problems, judged in extended precision. `--exhaustive` runs 20,000 of them.
+"""Badly scaled random problems, judged in extended precision. `--campaigns` runs 20,000 of them.
 
 A failure names its problems. Run one again with `python tests/helpers/wild/run.py FAMILY:DTYPE:SEED`.
 """
@@ -30,7 +30,7 @@ def batches():
         yield pytest.param(name, dtype, count, id=f"{name}-{dtype}")
     for dtype in DTYPES:
         for name, count in shares(20_000, FAMILIES, DTYPES).items():
-            yield pytest.param(name, dtype, count, id=f"{name}-{dtype}-all", marks=pytest.mark.exhaustive)
+            yield pytest.param(name, dtype, count, id=f"{name}-{dtype}-all", marks=pytest.mark.campaign)
 
 
 @pytest.mark.parametrize(("name", "dtype", "count"), list(batches()))
