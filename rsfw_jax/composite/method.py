@@ -9,7 +9,7 @@ from ..geometry.geometry import Geometry
 from ..interior.first_phase import completed
 from ..interior.line_search import Point
 from ..interior.preconditioning import LARGEST_DENSE
-from ..linalg.vectors import finite_part
+from ..linalg.vectors import eps, finite_part
 from ..objectives.structured import StructuredObjective
 from ..sections.base import SectionFamily, Sections
 from ..sections.full import Full
@@ -54,9 +54,12 @@ def final_multipliers(family: SectionFamily, position: Position, memory: Any) ->
     gradient = position.problem.objective.gradient(position.evaluation.partials, x)
     point = Point(x, position.evaluation.value, gradient, system.measure(x))
     if isinstance(family, CentralPath):
-        state = memory.state
+        state, lengths = memory.state, body.interior.lengths
         binds = family.path.binding(state._replace(point=state.point if not family.leads else point))
-        binds = jnp.where(memory.has_begun, binds, system.is_held | (point.measured.slacks <= 0))
+        # With max_steps=0 there is no path. A bound then binds if it is near and the gradient presses on it.
+        is_near = point.measured.slacks <= eps(x) ** 0.5 * system.joined(lengths, lengths, 0 * system.bound)
+        is_pressed = system.joined(gradient, -gradient, 0 * system.bound) >= 0
+        binds = jnp.where(memory.has_begun, binds, system.is_held | (is_near & is_pressed))
     else:
         path, state = body.lowest(gradient)
         # Of a multiplier and its slack at x, the relatively smaller one is the one that tends to zero.

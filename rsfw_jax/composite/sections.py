@@ -78,6 +78,10 @@ class CentralPath(SectionFamily):
         blank = zeros_like_result(lambda: path.begin(Point(x, position.scale, x, path.system.measure(x))))
         return PathMemory(blank, jnp.bool(False), jnp.full_like(position.scale, jnp.inf))
 
+    def first_gap(self, position: Position, memory: PathMemory) -> Array:
+        """Even an optimal start waits for the path, which alone shows the multipliers."""
+        return jnp.where(memory.has_begun, 0, jnp.full_like(position.scale, jnp.inf))
+
     def record_jump(self, memory: PathMemory) -> PathMemory:
         return memory._replace(has_begun=jnp.bool(False))
 

@@ -111,13 +111,25 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     change = along(lambda data: conditions(data, pair), data, tangents[0], pair)
     _, jacobian_times = jax.linearize(lambda pair: conditions(data, pair), pair)
     solve = _solver(jnp.where(is_unknown[1][:, None], normals, 0), is_fixed, floor)
+
+    def on_joined(function: Callable[[Pair], Pair], joined: Array) -> Array:
+        return jnp.concatenate(function(unknowns((joined[: len(x)], joined[len(x) :]))))
+
+    def solve_joined(apply: Callable[[Array], Array], right_side: Array) -> Array:
+        def apply_to_pair(entries: Pair) -> Pair:
+            product = apply(jnp.concatenate(entries))
+            return product[: len(x)], product[len(x) :]
+
+        return on_joined(lambda entries: unknowns(solve(apply_to_pair, entries)), right_side)
+
+    # The right side is one vector, since JAX cannot transpose the solve if a leaf of it has no tangent.
     moved = jax.lax.custom_linear_solve(
-        lambda entries: jacobian_times(unknowns(entries)),
-        (-change[0], -change[1]),
-        lambda apply, right_side: unknowns(solve(apply, unknowns(right_side))),
+        lambda joined: on_joined(jacobian_times, joined),
+        -jnp.concatenate(change),
+        solve_joined,
         symmetric=True,
     )
-    return pair, unknowns(moved)
+    return pair, unknowns((moved[: len(x)], moved[len(x) :]))
 
 
 @eqx.filter_custom_jvp

@@ -87,3 +87,16 @@ def row_space(matrix: Array, terms: Array) -> RowSpace:
         (rows, none, jnp.sum(rows**2, axis=1)),
     )
     return RowSpace(is_chosen, jnp.where(is_chosen[:, None], rows, 0), scales)
+
+
+def combinations(matrix: Array, sides: Array) -> Array:
+    """|C|, where row i of `matrix` is Σⱼ Cᵢⱼ·(row j) over independent rows, the smallest sides preferred."""
+    if len(matrix) < 2:
+        return jnp.zeros((len(matrix),) * 2, matrix.dtype)
+    is_independent, basis, scales = row_space(matrix, finite_part(jnp.abs(sides)))
+    lengths = norm(matrix / scales)
+    coordinates = unit(matrix / scales) @ basis.T
+    square = jnp.where(is_independent[:, None], coordinates, jnp.eye(len(matrix), dtype=matrix.dtype))
+    sizes = jnp.abs(jnp.linalg.solve(square.T, coordinates.T).T)
+    is_real = (sizes > eps(matrix) ** 0.5) & ~is_independent[:, None]
+    return jnp.where(is_real, sizes * divide(lengths[:, None], lengths[None]), 0)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.constraint import Constraint
-from ..linalg.vectors import LinearMap, divide, eps, finite_part
-from .equalities import Balance, RowSpace, row_space
+from ..linalg.vectors import LinearMap, eps, finite_part
+from .equalities import Balance, RowSpace, combinations, row_space
 
 
 class Curved(NamedTuple):
@@ -69,6 +69,8 @@ class System(NamedTuple):
     """The constraints that have no slack anywhere in the set: equalities, stated or implied."""
     is_redundant: Array
     """The linear rows that are held, and follow from the others."""
+    combinations: Array
+    """For each equality, the sizes of the coefficients by which it is a combination of the others."""
 
     @classmethod
     def of(
@@ -87,6 +89,7 @@ class System(NamedTuple):
             curved,
             is_held,
             jnp.zeros_like(is_equality),
+            combinations(*jax.lax.stop_gradient((jnp.where(is_equality[:, None], rows[0], 0), rows[1]))),
         )
 
     @property
@@ -142,6 +145,7 @@ class System(NamedTuple):
         terms = jnp.abs(self.matrix) @ jnp.abs(x) + finite_part(jnp.abs(self.bound))
         # Terms that should all be zero are left with the rounding of a correction to the other entries.
         residue = eps(x) ** 0.5 * self.balance.rows * jnp.max(self.balance.columns * jnp.abs(x))
+        residue = jnp.where(self.bound == 0, residue, 0)
         # A sum is added up as a tree. A product's error would grow with the length of a row of like terms.
         return self.bound - jnp.sum(self.matrix * x, axis=1), eps(x) * (terms + residue)
 
@@ -159,12 +163,11 @@ class System(NamedTuple):
     def leeway(self, measured: Measured) -> Array:
         """The rounding by which membership is judged.
 
-        An equality may be a combination of larger ones, and then cannot be met more closely than they are.
+        An equality that is a combination of others cannot be met more closely than those allow.
         """
-        sizes = jnp.where(self.is_equality, self.balance.rows, 0)
-        shared = jnp.max(divide(self.of_linear(measured.rounding), sizes), initial=0)
+        inherited = self.combinations @ self.of_linear(measured.rounding)
         none = jnp.zeros_like(self.lower)
-        return jnp.maximum(measured.rounding, self.joined(none, none, shared * sizes))
+        return jnp.maximum(measured.rounding, self.joined(none, none, inherited))
 
     def violations(self, measured: Measured, roundings: float) -> Array:
         """The constraints that fail by more than this many roundings."""

@@ -4,6 +4,7 @@ The result is again smooth and convex, so a free intercept needs no part in the 
 the best intercept the loss's derivatives add up to zero, and so are feasible for the Fenchel dual.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -33,9 +34,31 @@ def _slopes(loss: Loss, predictions: Array, intercept: Array) -> Array:
     return jax.grad(_shifted, 2)(loss, predictions, intercept)
 
 
-def _centred(loss: Loss, intercept: Array) -> Array:
+def _has_weight(loss: Loss, predictions: Array) -> Array:
+    """For each class, whether a row with some weight belongs to it. Binary classes are −1 and 1."""
+    classes = jnp.arange(len(predictions)) if loss.has_classes else jnp.array([-1, 1])
+    is_member = classes.astype(predictions.dtype)[:, None] == loss.targets[None]
+    return jnp.any(loss.weighted(is_member.astype(predictions.dtype)) > 0, axis=1)
+
+
+def _centred(loss: Loss, predictions: Array, intercept: Array) -> Array:
     """A multinomial loss ignores what all classes have in common."""
-    return intercept - jnp.mean(intercept) if loss.has_classes else intercept
+    if not loss.has_classes:
+        return intercept
+    return intercept - jnp.mean(intercept, where=_has_weight(loss, predictions))
+
+
+def _start(loss: Loss, predictions: Array) -> Array:
+    """A class without weight has no best intercept. It gets one at which its probability underflows."""
+    mean, has_weight = (
+        jnp.mean(loss.weighted(predictions), axis=-1, keepdims=True),
+        _has_weight(loss, predictions),
+    )
+    far = 2 * jnp.max(jnp.abs(predictions - mean)) - 2 * math.log(jnp.finfo(predictions.dtype).tiny)
+    lowered = jnp.where(has_weight, 0, -far)
+    return _centred(loss, predictions, -mean.reshape(-1)) + (
+        lowered if loss.has_classes else jnp.diff(lowered)
+    )
 
 
 def _solver(loss: Loss, predictions: Array, intercept: Array, damping: Array | float = 0.0) -> Any:
@@ -49,7 +72,7 @@ def _solver(loss: Loss, predictions: Array, intercept: Array, damping: Array | f
     hessian = jnp.where(jnp.eye(len(chances), dtype=bool), diagonal + damping, -coupling)
     # This term fills the direction that the loss ignores, and swamps no class of low curvature.
     root = whitener(hessian + jnp.outer(diagonal, divide(diagonal, jnp.sum(diagonal))))
-    return lambda vector: _centred(loss, (root @ vector) @ root)
+    return lambda vector: _centred(loss, predictions, (root @ vector) @ root)
 
 
 class _Search(NamedTuple):
@@ -70,7 +93,7 @@ def _searched(loss: Loss, predictions: Array, start: Array) -> Array:
         is_lower = (value < state.value) | (jnp.max(jnp.abs(state.step)) <= _SAFE_STEP)
         radius = state.radius * _RADIUS_FACTOR
         step = -_solver(loss, predictions, trial, norm(slopes) / radius)(slopes)
-        # The last step squares the error. A class with no samples has no best intercept, only flat slopes.
+        # The last step squares the error.
         is_short = jnp.abs(step) <= eps(step) ** 0.5 + NORM_ROUNDINGS * eps(step) * jnp.abs(trial)
         done = jnp.all(is_short | (jnp.abs(slopes) <= eps(step) * value)) | ~jnp.isfinite(value)
         radius = jnp.minimum(radius, _RADIUS_FACTOR * jnp.maximum(norm(step), 1))
@@ -94,8 +117,7 @@ def best_intercept(loss: Loss, predictions: Array) -> Array:
     """A vector, with one entry or with one for each class."""
     if loss.is_quadratic:
         return jnp.mean(loss.weighted(loss.targets - predictions), keepdims=True)
-    start = -jnp.mean(loss.weighted(predictions), axis=-1).reshape(-1)
-    return _searched(loss, predictions, _centred(loss, start))
+    return _searched(loss, predictions, _start(loss, predictions))
 
 
 @best_intercept.def_jvp

@@ -17,11 +17,15 @@ from ..inputs.layout import Layout
 from ..linalg.factorisations import cholesky_solve
 from ..linalg.lifted import Lifted
 from ..linalg.rows import Rows
+from ..linalg.vectors import eps, plain_norm
 from ..runtime.causes import Cause, first_cause, first_of
 from ..runtime.trees import all_finite, cast, replaced
 from .free_intercept import at_best_intercept, best_intercept
 from .losses import Loss, make_loss, one_per_sample, require_classes
 from .structured import StructuredObjective
+
+# A dense design in float32 with up to this many entries is copied, so as to centre its columns.
+_LARGEST_COPY = 1 << 24
 
 
 class LinearModel(StructuredObjective):
@@ -48,6 +52,8 @@ class LinearModel(StructuredObjective):
     """The classes, or 1. It is known once the objective is conformed."""
     _finds_intercept: bool = eqx.field(static=True, repr=False)
     """Whether the best intercept is implied, and no part of the variable."""
+    _means: tuple[Array, Array] | None = eqx.field(repr=False)
+    """What `centred` has taken off the columns and off the targets."""
 
     def __init__(
         self,
@@ -63,7 +69,7 @@ class LinearModel(StructuredObjective):
         self.loss = make_loss(loss, targets, self.design.shape[0], "targets", weights)
         self.l2 = checks.non_negative(l2, "l2")
         self.intercept = checks.flag(intercept, "intercept")
-        self._num_outputs, self._finds_intercept = 1, False
+        self._num_outputs, self._finds_intercept, self._means = 1, False, None
 
     @property
     def is_convex(self) -> bool:
@@ -112,8 +118,40 @@ class LinearModel(StructuredObjective):
         """The minimum over the intercept, as a function of the coefficients. The loss must be built in."""
         return replaced(self, intercept=False, _finds_intercept=True)
 
+    def centred(self) -> "LinearModel":
+        """The same minimum over the intercept, from columns and targets whose means have been taken off."""
+        design, loss = self.design, self.loss
+        of_columns, of_targets = jnp.zeros(design.shape[1], self.l2.dtype), jnp.zeros_like(self.l2)
+        if isinstance(design, Array) and design.dtype == jnp.float32 and design.size <= _LARGEST_COPY:
+            of_columns = jax.lax.stop_gradient(jnp.mean(design, axis=0))
+            design = design - of_columns[None]
+        if loss.is_quadratic:
+            of_targets = jax.lax.stop_gradient(jnp.mean(loss.weighted(loss.targets)))
+            loss = replaced(loss, targets=loss.targets - of_targets)
+        return replaced(self, design=design, loss=loss, _means=(of_columns, of_targets))
+
+    def _mean_prediction(self, image: Array) -> Array:
+        return jnp.mean(self.loss.weighted(image), axis=-1, keepdims=True)
+
+    def _intercept_terms(self, x: Array, image: Array) -> Array:
+        """The terms whose sum is the best intercept for the data as they were given, one in each row."""
+        assert self._means is not None
+        (of_columns, of_targets), mean = self._means, self._mean_prediction(image)
+        own = best_intercept(self.loss, image - mean)
+        shift = (self._by_output(x) @ of_columns).reshape(-1)
+        return jnp.stack([own, -mean.reshape(-1), -shift, jnp.full_like(own, of_targets)])
+
     def implied_intercept(self, x: Array) -> Array:
-        return best_intercept(self.loss, self.image(Rows(x)))
+        return jnp.sum(self._intercept_terms(x, self.image(Rows(x))), axis=0)
+
+    def _rounding_of_answer(self, point: Lifted) -> Array | float:
+        """The second-order change in f from the rounding of the intercept."""
+        if self._means is None:
+            return 0.0
+        x, terms = point.vector, self._intercept_terms(point.vector, point.objective_image)
+        products = plain_norm(self._by_output(x) * self._means[0].reshape(*[1] * self.loss.has_classes, -1))
+        error = eps(x) * (jnp.sum(jnp.abs(terms), axis=0) / 2 + products)
+        return jnp.sum(jnp.sum(self._curvatures(point), axis=-1) * error**2) / (2 - self.loss.has_classes)
 
     def find_fault(self) -> Array:
         own = first_cause(
@@ -146,7 +184,11 @@ class LinearModel(StructuredObjective):
         return self._design.adjoint(weights).T.ravel()
 
     def value(self, x: Array, image: Array) -> Array:
-        fit = at_best_intercept(self.loss, image) if self._finds_intercept else self.loss(image)
+        if self._finds_intercept:
+            # Centred predictions make the derivatives add up to zero, whatever the intercept's rounding.
+            fit = at_best_intercept(self.loss, image - self._mean_prediction(image))
+        else:
+            fit = self.loss(image)
         return fit + (self.l2 * self._penalised(x)) @ self._penalised(x) / 2
 
     # Second order.

@@ -84,6 +84,10 @@ class StructuredObjective(Objective):
         """The `Cause`, if a traced setting that no constructor could check is out of range."""
         return no_fault()
 
+    def _rounding_of_answer(self, point: Lifted) -> Array | float:
+        """How much f may rise when parts of the answer that the solver does not see are rounded."""
+        return 0.0
+
     def gradient_estimator(self) -> GradientEstimator:
         return GradientEstimator()
 

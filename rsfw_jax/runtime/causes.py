@@ -164,6 +164,12 @@ class Cause(enum.IntEnum):
     KERNEL = "The kernel must be symmetric and positive semidefinite."
     BANDWIDTH = "The bandwidth must be positive and finite."
 
+    NOISE = (
+        "The objective or its gradient changes too much between neighbouring floating-point numbers for the "
+        "gap to meet the tolerance. If large terms cancel, centre the data or solve in float64. If x is on "
+        "the edge of the objective's domain, start inside it."
+    )
+
 
 # A cause's number may carry, above these bits, one bit for each member of a composite set that it concerns.
 _CAUSE_BITS = 8

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..composite.product import Product
 from ..inputs.layout import Layout
 from ..objectives.linear_model import LinearModel
+from ..runtime.trees import replaced
 from ..sets.base import ConvexSet
 from .solution import Solution
 
@@ -20,6 +21,9 @@ class ImpliedIntercept:
     layout: Layout
     pair: Any
     """The structure of the `Product`'s two entries, and so of the multiplier."""
+
+    def centred(self, specification: Any) -> Any:
+        return replaced(specification, objective=specification.objective.centred())
 
     def completed(self, solution: Solution, model: Any) -> Solution:
         """`solution.x` is flat."""

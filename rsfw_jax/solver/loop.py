@@ -19,6 +19,7 @@ from ..runtime.lanes import when
 from ..runtime.trees import all_finite, select
 from ..sections.problem import Position, Problem
 from . import progress
+from .certificate import Certificate, certify
 from .iteration import Iterate, Method, advance
 from .saddles import Escape, has_second_derivatives, is_known_concave, is_known_lowest, look_for_escape
 from .solution import History
@@ -29,15 +30,16 @@ _PAYING_SHARE = 0.05
 
 
 class Refreshed(NamedTuple):
-    """A point whose images and evaluation come straight from the data, and its gap if that is known."""
+    """A point whose images and evaluation come straight from the data, with its `Certificate` if any."""
 
     point: Lifted
     evaluation: Evaluation
     gap: Array
+    noise: Array
 
     @classmethod
     def at(cls, problem: Problem, point: Lifted) -> "Refreshed":
-        return cls(point, problem.objective.evaluate(point), jnp.full((), jnp.inf, point.vector.dtype))
+        return cls(point, problem.objective.evaluate(point), *Certificate.none(point.vector))
 
     def adopted_by(self, iterate: Iterate) -> Iterate:
         return iterate._replace(point=self.point, evaluation=self.evaluation)
@@ -119,7 +121,7 @@ class Loop(NamedTuple):
 
     def review(self, run: Run, tolerance: Array, goal: Array) -> Run:
         """Note a success. The run has finished if it reached its goal, or if its steps have ceased to pay."""
-        (iterate, monitor, *_), (point, evaluation, gap) = run.course, run.latest
+        (iterate, monitor, *_), (point, evaluation, gap, _) = run.course, run.latest
         x, value, step = point.vector, evaluation.value, iterate.memory.num_steps
         succeeded = (gap <= tolerance) & jnp.isfinite(gap)
         # Towards f* = 0 every step pays, until x is as near its limit as its size allows.
@@ -189,8 +191,10 @@ class Loop(NamedTuple):
         tolerance, goal = self.settings.tolerance(*values), self.settings.goal(*values)
         final, unknown = self.must_end(run.course), jnp.full_like(goal, jnp.inf)
         request = Request(goal, jnp.where(final, unknown, tolerance), run.course.iterate.memory.sections)
-        gap = when(run.wants_certificate | final, lambda _: _certificate(position, request), unknown)
-        run = self.review(run._replace(latest=run.latest._replace(gap=gap)), tolerance, goal)
+        gap, noise = when(
+            run.wants_certificate | final, lambda _: certify(position, request), Certificate.none(goal)
+        )
+        run = self.review(run._replace(latest=run.latest._replace(gap=gap, noise=noise)), tolerance, goal)
 
         at_rest = run.finished | (final & (gap <= tolerance)) | self.has_stalled(run.course)
         course, escape = self.escape(run.course, position, at_rest, goal)
@@ -200,18 +204,11 @@ class Loop(NamedTuple):
         )
         done = pauses & ~escape.found
         x = jnp.where(escape.found, escape.x, course.iterate.point.vector)
-        course, latest, certify = self.refresh(course, x, run.latest, ~done)
+        course, latest, is_due = self.refresh(course, x, run.latest, ~done)
         if not position.problem.objective.is_convex:
             course = when(escape.found, lambda course: self.jumped(course, latest), course)
         last_success = run.last_success._replace(gap=jnp.where(escape.found, unknown, run.last_success.gap))
-        return Run(course, latest, last_success, certify & ~escape.found, run.finished & done, done)
-
-
-def _certificate(position: Position, request: Request) -> Array:
-    gap = position.problem.geometry.oracle.certificate(position.point, position.gradient(), request)
-    # A gradient that is not exactly zero is itself known only to rounding.
-    gap = gap + jnp.where(gap > 0, position.value_rounding, 0)
-    return jnp.where(jnp.isnan(gap + position.scale), jnp.inf, gap)
+        return Run(course, latest, last_success, is_due & ~escape.found, run.finished & done, done)
 
 
 def _recorded(history: History, index: Array, *entries: Any) -> History:

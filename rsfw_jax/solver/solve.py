@@ -124,17 +124,19 @@ def _conclude(loop: Loop, run: Run, x: Array, refusal: Status) -> Solution:
     position, value = result.adopted_by(iterate).position(problem), result.evaluation.value
     stalled, blocked = loop.has_stalled(run.course), monitor.last_blocked >= monitor.last_progress
     stall = diagnose_stall(loop.method, position, result.gap, stalled & ~success, blocked)
+    taken, tolerance = loop.taken(run.course), loop.settings.tolerance(value, iterate.initial_value)
+    is_noisy = result.noise > jnp.maximum(tolerance + 2 * position.value_rounding, result.gap / 10)
     status = first_status(
         (refused, refusal, None),
         (success & ~run.finished & ~loop.has_steps_left(run.course), Status.SUCCESS, Cause.STILL_FALLING),
         (success, Status.SUCCESS, Cause.NONE),
         (failure != 0, Status.NONFINITE, failure),
+        (is_noisy & (taken > 0), Status.PRECISION_LIMIT, Cause.NOISE),
         (jnp.isinf(result.gap), Status.UNCERTIFIED, problem.geometry.oracle.failure),
         (stalled, stall, None),
         (True, Status.MAX_STEPS, Cause.NONE),
         nonconvex=monitor.concave,
     )
-    taken = loop.taken(run.course)
     if history is not None:
         history = history._replace(
             value=jnp.where(jnp.arange(len(history.value)) < taken, history.value, value)

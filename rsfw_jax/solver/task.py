@@ -17,7 +17,7 @@ from ..inputs.layout import Layout, flatten
 from ..objectives.function import as_objective
 from ..runtime.lifetimes import compiled
 from ..runtime.precision import exact_arithmetic
-from ..runtime.trees import cast, without_tangents
+from ..runtime.trees import cast, replaced, without_tangents
 from ..sections.base import SectionFamily
 from ..sets.base import ConvexSet
 from .assembly import Specification
@@ -122,6 +122,8 @@ def require_state(state: Any, task: Task, lanes: tuple[int, ...] = ()) -> None:
 @exact_arithmetic
 def run(task: Task, key: Array, state: State | None) -> Solution:
     """The whole solve as one program. The loop sees no tangents; `implicit` supplies the derivatives."""
+    if task.intercept is not None:
+        task = replaced(task, specification=task.intercept.centred(task.specification))
     given, x0 = task.specification, task.x0
     task, state = without_tangents((task, state))
     start = task.x0 if state is None else state.start

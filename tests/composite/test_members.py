@@ -120,3 +120,12 @@ def test_pull_inside_is_the_projection_and_names_members_in_conflict():
 )
 def test_the_contract_of_a_set_holds(region, dtype):
     check_set(region, {"a": np.full(2, 0.25, dtype), "b": np.full(2, 0.25, dtype)})
+
+
+@pytest.mark.parametrize("large", [1e5, 1e9])
+def test_each_equality_is_held_to_its_own_scale(large):
+    blocks = np.kron(np.eye(2), np.ones(25))
+    rows, sides = np.r_[blocks, np.ones((1, 50))], [large, 1.0, large + 1]
+    for region in (rsfw.LinearEquality(blocks, sides[:2]), rsfw.LinearEquality(rows, sides)):
+        for total, is_inside in ((1.0, True), (1.001, False)):
+            assert region.contains(np.repeat([large, total], 25).astype(np.float32) / 25) == is_inside

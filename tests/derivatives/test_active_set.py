@@ -76,3 +76,46 @@ def test_forward_mode_gives_second_derivatives_and_a_failed_solve_has_none():
     values = [closed_form(moved(amount, direction)) for amount in (-1e-4, 0, 1e-4)]
     np.testing.assert_allclose(bend(0.0), np.diff(values, 2, axis=0)[0] / 1e-8, rtol=1e-4, atol=1e-4)
     assert np.isnan(bend(100.0)[: N + 1]).all()
+
+
+@pytest.mark.parametrize("name", PARAMETERS)
+def test_each_parameter_alone_in_both_modes(name):
+    direction = {key: value * (key == name) for key, value in directions(1)[0].items()}
+    weights = np.random.default_rng(1).normal(size=len(closed_form(PARAMETERS)))
+    expected = weights @ (closed_form(moved(1e-6, direction)) - closed_form(moved(-1e-6, direction))) / 2e-6
+
+    def weighted(amount):
+        return weights @ solved(PARAMETERS | {name: PARAMETERS[name] + amount * direction[name]})
+
+    @jax.jit
+    def both_modes():
+        _, forward = jax.linearize(weighted, 0.0)
+        return forward(1.0), *jax.linear_transpose(forward, 0.0)(1.0)
+
+    np.testing.assert_allclose(both_modes(), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("region", "expected"),
+    [
+        (rsfw.Bounds(-1.0, 1.0), [1, 0, 0]),
+        (rsfw.Bounds(-9.0, 9.0) & rsfw.LinearEquality(np.ones(3), 0.0), [2 / 3, -1 / 3, -1 / 3]),
+        (rsfw.Product((rsfw.Bounds(-1.0, 1.0), rsfw.Ball(1.0))), [1, 0, 0]),
+    ],
+    ids=["bounds", "equality", "product"],
+)
+def test_the_gradient_of_a_projection_is_the_same_from_the_optimum(region, expected):
+    def first_entry(target, start):
+        def distance(x, target):
+            return jnp.sum((jnp.concatenate(x) - target) ** 2) / 2
+
+        solution = rsfw.minimize(distance, start, region, args=(target,))
+        return jnp.concatenate(solution.x) @ np.array([1, isinstance(region, rsfw.Bounds), 0]), solution
+
+    gradient, target = jax.jit(jax.grad(first_entry, has_aux=True)), np.array([0.5, 3.0, -4.0])
+    from_zero, cold = gradient(target, (jnp.zeros(1), jnp.zeros(2)))
+    from_optimum, warm = gradient(target, cold.x)
+    np.testing.assert_allclose([from_zero, from_optimum], [expected] * 2, atol=1e-6)
+    of_cold, of_warm = (np.hstack(jax.tree.leaves(each.multiplier)) for each in (cold, warm))
+    assert np.abs(of_cold).max() > 0.1
+    np.testing.assert_allclose(of_warm, of_cold, atol=1e-4)

@@ -6,20 +6,22 @@ A failure names its problems. Run one again with `python tests/helpers/wild/run.
 import jax
 import numpy as np
 import pytest
+from numpy_reference import section_lmo
 from scipy.optimize import brentq
 from wild import referee as verdicts
 from wild.extended import WIDE_EPS, wide
-from wild.families import DTYPES, FAMILIES, outcomes, pose
+from wild.families import DTYPES, FAMILIES, outcomes, pose, solve
 from wild.referee import Answer
 from wild.run import describe, shares, tally
+
+import rsfw_jax as rsfw
 
 pytestmark = pytest.mark.skipif(WIDE_EPS > 1e-18, reason="the referee needs a long double wider than float64")
 
 QUICK = {("diagonal", "float32"): 150, ("dense", "float64"): 150}
 # The share of solvable problems that must succeed. Frank-Wolfe steps without a model converge slowly.
 FLOOR = 0.9
-# The paper's method, which is not ours to improve, solves about a quarter of them in so few steps.
-FLOORS = {"dense-haar": 0.2, "sublevel-full": 0.5, "user": 0.5}
+FLOORS = {"sublevel-full": 0.5, "user": 0.5}
 # An open fault. On these sets, whose sections have poor models, steps jam at the edge of the domain of f and
 # end NONFINITE. The scales span five decades and more, so the referee does not expect float32 to solve them.
 JAMMED = ("parallel:float32:524", "parallel:float32:550", "user:float32:452")
@@ -46,10 +48,43 @@ def test_answers_are_true(name, dtype, count):
     counts = tally(results)
     assert counts["solvable"] > 0
     assert counts[verdicts.BEATEN] <= 0.05 * count
-    shortfall = int(FLOORS.get(name, FLOOR) * counts["solvable"]) - counts["solved"]
-    if (name, dtype, shortfall) == ("sublevel-70", "float64", 1):
-        pytest.xfail("four of thirty run out of steps, all with a logarithm in f or h")
-    assert shortfall <= 0
+    if name != "dense-haar":  # The next test holds the paper's method to its definition.
+        assert counts["solved"] >= int(FLOORS.get(name, FLOOR) * counts["solvable"])
+
+
+def by_the_paper(problem, sections):
+    """Random-subspace Frank-Wolfe in NumPy, with an exact line search by bisection on the slope."""
+    site, x = problem.site, problem.site.start.astype(float)
+    ellipsoid = site.shape.build(site.radius)
+    metric, center = np.asarray(ellipsoid.metric.matrix), np.asarray(ellipsoid.center)
+    for rows in sections:
+        towards = section_lmo(metric, site.radius, center, x, problem.f.gradient(wide(x)), rows) - x
+        short, long = 0.0, 1.0
+        for _ in range(20):
+            middle = (short + long) / 2
+            trial = wide(x + middle * towards)
+            is_falling = np.isfinite(problem.f(trial)) and problem.f.gradient(trial) @ towards < 0
+            short, long = (middle, long) if is_falling else (short, middle)
+        x = x + short * towards
+    return x
+
+
+@pytest.mark.exhaustive
+@np.errstate(all="ignore")
+def test_random_sections_get_as_far_as_the_papers_algorithm_in_numpy():
+    """They are not ours to improve, so a plain implementation on the same rows sets the standard."""
+    key, steps, ratios = jax.random.key(0), 10, []
+    sections = [
+        rsfw.Haar(4).draw_rows(jax.random.fold_in(key, step), 8, float).dense for step in range(steps)
+    ]
+    for seed in range(50):
+        problem, referee, _ = pose("dense-haar", "float64", seed)
+        if referee.solvable:
+            ours = solve(problem, sections=rsfw.Haar(4), key=key, rtol=0.0, max_steps=steps)[0].x
+            theirs = by_the_paper(problem, sections)
+            ratios.append((referee.first - problem.f(wide(ours))) / (referee.first - problem.f(wide(theirs))))
+    assert len(ratios) > 25
+    np.testing.assert_allclose(np.array(ratios, float), 1, atol=0.05)
 
 
 @pytest.mark.parametrize("name", [name for name, family in FAMILIES.items() if family.n < 100])

@@ -26,6 +26,7 @@ class Family(NamedTuple):
     n: int
     weight: float  # its share of a run
     sections: Any = None
+    base_steps: int = BASE_STEPS
 
 
 def sublevel(kind):
@@ -51,7 +52,8 @@ FAMILIES = {
     "sublevel-log": sublevel("log"),
     "sublevel-entropy": sublevel("entropy"),
     "sublevel-full": Family(problems.plain, shapes.sublevel, 6, 1, rsfw.Full()),
-    "sublevel-70": Family(problems.plain, shapes.sublevel, 70, 0.4),
+    # A cache of 32 rows cannot hold this space, so the steps are not Newton's and converge only linearly.
+    "sublevel-70": Family(problems.plain, shapes.sublevel, 70, 0.4, base_steps=400),
     "sublevel-300": Family(problems.plain, shapes.sublevel, 300, 0.1),
     "graph": Family(problems.plain, shapes.graph, 8, 5),
     "graph-labeled-70": Family(problems.labeled, shapes.graph, 70, 0.5),
@@ -110,7 +112,7 @@ def outcomes(name, dtype, seeds):
         with jax.enable_x64(dtype == "float64"):
             problem, referee, draw = pose(name, dtype, seed)
             cut_short = draw.chance(CUT_SHORT)
-            steps = draw.choice([1, 2, 5]) if cut_short else BASE_STEPS + draw.n
+            steps = draw.choice([1, 2, 5]) if cut_short else FAMILIES[name].base_steps + draw.n
             answer, remark = solve(problem, key=jax.random.key(seed), max_steps=np.asarray(steps), **options)
         findings, figures = referee.judge(answer)
         details = "; ".join(filter(None, [remark, figures, ", ".join(draw.notes)]))
