@@ -1,7 +1,5 @@
-"""Users' functions as pytrees, so that the arrays they close over become arguments."""
+"""Users' functions as pytrees, so that the arrays and numbers they close over become arguments."""
 
-import functools
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import Var
 
+from ..runtime.jaxprs import Separated
 from ..runtime.lifetimes import WeakCache, merge, split
-from ..runtime.precision_switch import fit_to_keep, trace_in_current_precision
-from ..runtime.programs import Lease, Program, lease_on, with_closures_inlined
+from ..runtime.programs import Program
+from ..runtime.retracing import Records, retraced
 from .containers import tables_as_arrays
 from .flat_functions import OnFlatVector, explain_failure, warn_if_ambiguous
 from .layout import FlatVariable
@@ -29,10 +28,17 @@ class Closure(eqx.Module):
     program: Program = eqx.field(static=True)
     captured: tuple[Any, ...]
     data: tuple[Any, ...]
+    numbers: dict[str, Any]
 
     def __call__(self, *inputs: Any) -> Array:
-        program = ClosedJaxpr(self.program.jaxpr, self.captured)
-        return jaxpr_as_fun(program)(*self.data, *jax.tree.leaves(inputs))[0]
+        function = Separated(self.program.code, list(self.captured), self.numbers)
+        return function(*self.data, *jax.tree.leaves(inputs))[0]
+
+    @property
+    def input_variables(self) -> list[Var]:
+        """Those of the program's variables that stand for the inputs of a call."""
+        variables, count = self.program.code.invars, sum(map(len, self.numbers.values()))
+        return variables[len(self.captured) + len(self.data) : len(variables) - count]
 
 
 def _checked(result: Any, name: str, output: Any) -> Array:
@@ -53,28 +59,14 @@ def _is_data(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float | complex)
 
 
-@jax.tree_util.register_static
-class _Context:
-    """Stands for the types and settings under which a trace was made."""
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _new_context(_data: Any, _shapes: Any) -> _Context:
-    """JAX traces this anew just when it would any function: for new types, settings or cleared caches."""
-    return _Context()
-
-
-# For each function, its traces: by their context, the program and the arrays closed over.
-_traces: WeakCache[weakref.WeakKeyDictionary[_Context, tuple[Lease, list[Any]]]] = WeakCache(
-    weakref.WeakKeyDictionary
-)
+_records = WeakCache(Records)
 
 
 def trace(function: Callable[..., Any], name: str, inputs: tuple[Any, ...], output: Any) -> Closure:
     """Trace `function(*inputs)`, check that it has the shape of `output`, and cast it to that dtype.
 
-    `function` may be a pytree, whose arrays and floats are then data. The trace is kept while the
-    function lives, so the same function gives an equal `Closure` and does not recompile. If the input
+    `function` may be a pytree, whose arrays and floats are then data. Its program is kept while it
+    lives, so that a later trace with the same code does not recompile, whatever its data. If the input
     is `Layout.flat`, a function that seems written for the variable's own structure is pointed out.
     """
     leaves, static = split(tables_as_arrays(function, f"the data of {name}"), _is_data)
@@ -83,7 +75,7 @@ def trace(function: Callable[..., Any], name: str, inputs: tuple[Any, ...], outp
     sees_flat_vector = isinstance(inputs[0], FlatVariable) and not isinstance(function, OnFlatVector)
     layout = inputs[0].layout if sees_flat_vector and not inputs[0].layout.is_flat else None
 
-    def make_trace() -> ClosedJaxpr:
+    def make_trace() -> Any:
         # JAX keeps a trace as long as the function that it is given, so it is given a new one.
         traced = jax.make_jaxpr(lambda data, inputs: _checked(merge(data, static)(*inputs), name, output))
         try:
@@ -93,20 +85,13 @@ def trace(function: Callable[..., Any], name: str, inputs: tuple[Any, ...], outp
                 explain_failure(error, merge(data, static), name, layout, output)
             raise
 
-    leaves_of_inputs, structure = jax.tree.flatten(shapes)
-    form = structure, tuple(leaves_of_inputs)
-    known, _ = _traces.find((static, layout, output.shape, output.dtype))
+    records, _ = _records.find((static, layout, output.shape, output.dtype))
+    is_new, signature = not records.latest, (*map(jax.typeof, data), *jax.tree.leaves(shapes))
     with jax.default_matmul_precision("highest"):
-        found = known.get(_new_context.eval_shape(data, form))
-        if found is None:
-            traced = with_closures_inlined(trace_in_current_precision(make_trace))
-            if layout is not None and not traced.effects:
-                warn_if_ambiguous(merge(leaves, static), name, layout, output)
-            found = lease_on(traced.jaxpr), [fit_to_keep(constant) for constant in traced.consts]
-            # Asked again, since tracing may have cleared JAX's caches.
-            known[_new_context.eval_shape(data, form)] = found
-    lease, constants = found
-    return Closure(lease.program, tuple(jnp.asarray(constant) for constant in constants), data)
+        lease, parts = retraced(make_trace, records, signature)
+        if is_new and layout is not None and not parts.code.effects:
+            warn_if_ambiguous(merge(leaves, static), name, layout, output)
+    return Closure(lease.program, tuple(map(jnp.asarray, parts.constants)), data, parts.numbers)
 
 
 def scalar_like(array: Any) -> jax.ShapeDtypeStruct:

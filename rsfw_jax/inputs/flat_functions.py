@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..runtime.jaxprs import Separated, separated
 from .layout import Layout
 
 # The arguments whose constructors take `flat=False`.
@@ -85,12 +86,13 @@ def warn_if_ambiguous(function: Callable[..., Any], name: str, layout: Layout, o
         return
     # Distinct entries in (0, 1), where logarithms and roots are defined.
     point = (np.arange(1, layout.size + 1) * _GOLDEN_RATIO % 1).astype(layout.dtype)
-    both = jax.make_jaxpr(lambda vector: (jnp.asarray(function(vector)), structured(vector)))(point)
-    if any(isinstance(constant, jax.core.Tracer) for constant in both.consts):
+    both = separated(jax.make_jaxpr(lambda x: (jnp.asarray(function(x)), structured(x)))(point))
+    if any(isinstance(constant, jax.core.Tracer) for constant in both.constants):
         return
-    evaluate = jax.jit(lambda constants, vector: jax.core.eval_jaxpr(both.jaxpr, constants, vector))
+    code = both.code
+    evaluate = jax.jit(lambda constants, numbers, x: Separated(code, constants, numbers)(x))
     with jax.core.eval_context():
-        on_flat, on_structure = map(np.asarray, evaluate(both.consts, point))
+        on_flat, on_structure = map(np.asarray, evaluate(both.constants, both.numbers, point))
     if np.linalg.norm(on_flat - on_structure) > _CLEAR_DIFFERENCE * np.linalg.norm(on_structure):
         warnings.warn(
             f"{_what_it_gets(name, layout)} It runs on both forms, but with different results. "

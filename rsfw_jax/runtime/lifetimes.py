@@ -55,7 +55,7 @@ def _key(value: Any, owners: list[Any]) -> Hashable:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _key(value.node_data(), owners), *[_key(child, owners) for child in value.children()]
     if isinstance(value, Program):
-        return _by_identity(value.lease() or Lease(value.jaxpr, is_shared=False), owners)
+        return _by_identity(value.lease() or Lease(value.code, is_shared=False), owners)
     if isinstance(value, types.MethodType):
         # Each look-up of a method makes a new object.
         if _is_weakly_referable(value.__self__):

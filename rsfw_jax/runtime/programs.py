@@ -2,15 +2,17 @@
 
 import enum
 import os
+import sys
 import weakref
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+from .jaxprs import JAX_FOLDER, body, is_from_jax, is_unspecified
+
 _PLAIN_VALUES = (type(None), int, float, complex, str, bytes, type, enum.Enum, np.dtype, np.generic)
 _PLACEMENTS = (
     jax.sharding.Sharding,
@@ -23,8 +25,8 @@ _PLACEMENTS = (
 class Program:
     """A jaxpr, as the key of what is compiled from it. That is kept for as long as `lease` lives."""
 
-    def __init__(self, jaxpr: Jaxpr, lease: "Lease") -> None:
-        self.jaxpr, self.lease = jaxpr, weakref.ref(lease)
+    def __init__(self, code: Jaxpr, lease: "Lease") -> None:
+        self.code, self.lease = code, weakref.ref(lease)
 
 
 class Lease:
@@ -33,120 +35,95 @@ class Lease:
     Compiled code refers to its own `Program`, so the death of that could never be the signal to drop it.
     """
 
-    def __init__(self, jaxpr: Jaxpr, is_shared: bool) -> None:
-        self.program = Program(jaxpr, self)
+    def __init__(self, code: Jaxpr, is_shared: bool) -> None:
+        self.program = Program(code, self)
         self.is_shared = is_shared
         """Whether the program is code alone, so that keeping it keeps no data."""
 
 
-class _OpaqueError(Exception):
-    """The program holds an array or a Python function, which cannot be compared with another's."""
+class Form(NamedTuple):
+    """A description of a program, by which it is compared with others."""
+
+    outline: Hashable
+    """All but the arrays and Python functions in it, such as callbacks and derivative rules."""
+    hidden: list[Jaxpr | None]
+    """For each of those, the function of JAX's own that holds it, if any. JAX traces each of them once."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether programs with this outline compute the same, derivatives included."""
+        return not self.hidden
 
 
 _shared: weakref.WeakValueDictionary[Hashable, Lease] = weakref.WeakValueDictionary()
 
 
-def lease_on(jaxpr: Jaxpr) -> Lease:
-    """The lease on a living program that is the same as `jaxpr`, or else on a new one."""
-    try:
-        return _shared.setdefault(_form(jaxpr), Lease(jaxpr, is_shared=True))
-    except _OpaqueError:
-        return Lease(jaxpr, is_shared=False)
+def lease_on(code: Jaxpr, form: Form) -> Lease:
+    """The lease on a living program that is the same as `code`, or else on a new one."""
+    if None in form.hidden:
+        return Lease(code, is_shared=False)
+    return _shared.setdefault((form.outline, *form.hidden), Lease(code, is_shared=True))
 
 
-def inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
-    """The arrays that compiled functions inside `jaxpr` close over. Its text leaves them out."""
-    for equation in jaxpr.eqns:
-        for parameter in equation.params.values():
-            yield from getattr(parameter, "consts", ())
-        for inner in jaxprs_in_params(equation.params):
-            yield from inner_constants(inner)
+def form_of(code: Jaxpr) -> Form:
+    hidden: list[Jaxpr | None] = []
+    return Form(_outline(code, hidden), hidden)
 
 
-def _calls_closure(equation: Any) -> bool:
-    """Whether `equation` calls a jitted function that closes over arrays, or one that calls such."""
-    if equation.primitive.name != "jit":
-        return False
-    called = equation.params["jaxpr"]
-    return len(called.consts) > 0 or any(map(_calls_closure, called.eqns))
-
-
-def _run_inlined(traced: ClosedJaxpr, *inputs: Any) -> list[Any]:
-    jaxpr = traced.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *inputs), strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return [variable.val if isinstance(variable, Literal) else values[variable] for variable in variables]
-
-    for step in jaxpr.eqns:
-        if _calls_closure(step):
-            results = _run_inlined(step.params["jaxpr"], *read(step.invars))
-        else:
-            used = list({variable: None for variable in step.invars if not isinstance(variable, Literal)})
-            alone = jaxpr.replace(
-                constvars=[], invars=used, outvars=step.outvars, eqns=[step], effects=step.effects
-            )
-            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*read(used))
-        values.update(zip(step.outvars, results, strict=True))
-    return read(jaxpr.outvars)
-
-
-def with_closures_inlined(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """`traced`, with the arrays that its jitted functions close over among its own constants.
-
-    Left inside, they would be compiled in, and JAX's caches of transformed programs would keep them.
-    """
-    if not any(map(_calls_closure, traced.eqns)):
-        return traced
-    return jax.make_jaxpr(lambda *inputs: _run_inlined(traced, *inputs))(*traced.in_avals)
-
-
-def _form(jaxpr: Jaxpr) -> Hashable:
-    """A value that is equal for two programs only if they compute the same, derivatives included."""
+def _outline(jaxpr: Jaxpr, hidden: list[Jaxpr | None]) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def atom(variable: Any) -> Hashable:
         if not isinstance(variable, Literal):
             return numbers.setdefault(variable, len(numbers)), variable.aval
         if np.ndim(variable.val):
-            raise _OpaqueError
+            hidden.append(None)
         return np.asarray(variable.val).tobytes(), variable.aval
 
     def atoms(variables: Any) -> Hashable:
         return tuple(map(atom, variables))
 
+    def parameters(step: JaxprEqn) -> Hashable:
+        found: list[Jaxpr | None] = []
+        outline = _parameter(step.params | _rule_of_jax(step), found)
+        called = step.params["jaxpr"] if found and step.primitive.name == "jit" else None
+        hidden.extend([body(called)] if called and is_from_jax(called) and not called.consts else found)
+        return outline
+
     inputs = atoms(jaxpr.constvars), atoms(jaxpr.invars)
     equations = tuple(
-        (step.primitive, atoms(step.invars), atoms(step.outvars), _parameter(step.params), step.ctx)
+        (step.primitive, atoms(step.invars), atoms(step.outvars), parameters(step), step.ctx)
         for step in jaxpr.eqns
     )
     return inputs, equations, atoms(jaxpr.outvars)
 
 
-def _parameter(value: Any) -> Hashable:
+def _rule_of_jax(step: JaxprEqn) -> dict[str, str]:
+    """A name to stand for the derivative rule, if `step` calls a function such as `relu` or `xlogy`."""
+    if step.primitive.name != "custom_jvp_call" or not is_from_jax(called := body(step.params["call_jaxpr"])):
+        return {}
+    path = os.path.splitext(str(called.debug_info.func_filename).removeprefix(JAX_FOLDER))[0]
+    function = getattr(sys.modules.get(f"jax.{path.replace(os.sep, '.')}"), called.debug_info.func_name, None)
+    # A user may have given one of JAX's functions another rule, and static arguments may hold anything.
+    is_wrapped = [each.primitive for each in called.eqns] == [step.primitive]
+    if not isinstance(function, jax.custom_jvp) or function.nondiff_argnums or is_wrapped:
+        return {}
+    return {"jvp_jaxpr_fun": called.debug_info.func_src_info}
+
+
+def _parameter(value: Any, hidden: list[Jaxpr | None]) -> Hashable:
     if isinstance(value, _PLAIN_VALUES):
         return type(value), value
     if isinstance(value, dict):
-        return tuple((name, _parameter(item)) for name, item in value.items())
-    if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
-    if isinstance(value, frozenset):
-        return frozenset(map(_parameter, value))
-    if hasattr(value, "eqns"):
-        return _inner_program(value)
-    if isinstance(value, _PLACEMENTS) or type(value).__name__ == "UnspecifiedValue":
+        return tuple((name, _parameter(item, hidden)) for name, item in value.items())
+    if isinstance(value, tuple | list | frozenset):
+        kind = frozenset if isinstance(value, frozenset) else tuple
+        return kind(_parameter(item, hidden) for item in value)
+    if isinstance(value, _PLACEMENTS) or is_unspecified(value):
         return value
-    raise _OpaqueError
-
-
-def _inner_program(program: Any) -> Hashable:
-    if len(getattr(program, "consts", ())):
-        raise _OpaqueError
-    jaxpr = getattr(program, "jaxpr", program)
-    try:
-        return _form(jaxpr)
-    except _OpaqueError:
-        # JAX's own functions, such as softplus, have rules in Python but no data. It traces each once.
-        if (jaxpr.debug_info.func_filename or "").startswith(_JAX_FOLDER):
-            return jaxpr
-        raise
+    if not hasattr(value, "eqns"):
+        hidden.append(None)
+        return type(value)
+    if len(getattr(value, "consts", ())):
+        hidden.append(None)
+    return _outline(body(value), hidden)

@@ -1,11 +1,11 @@
 """How much work a function is, estimated from its trace. Budgets follow this rather than a clock."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 # A processor does about this many multiply-adds of a matrix product in the time of one memory access.
 PRODUCTS_PER_ACCESS = 16
@@ -13,14 +13,6 @@ PRODUCTS_PER_ACCESS = 16
 _ASSUMED_TURNS = 10
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze", "transpose"}
 _READS_A_PART = {"dynamic_slice", "gather", "slice"}
-
-
-def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation of `program`, those inside its calls, loops and branches included."""
-    for equation in program.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def _shape(variable: Any) -> tuple[int, ...]:
@@ -55,10 +47,10 @@ def _equation_work(equation: JaxprEqn) -> float:
     return accesses * math.log2(max(accesses, 2)) if name in ("fft", "sort") else accesses
 
 
-def _program_work(program: Jaxpr) -> float:
+def _program_work(program: Any) -> float:
     return sum(map(_equation_work, program.eqns))
 
 
 def estimated_work(function: Callable[..., Any], *inputs: Any) -> float:
     """About how many numbers `function(*inputs)` reads or writes. A CPU core manages 10⁹ a second."""
-    return _program_work(jax.make_jaxpr(function)(*inputs).jaxpr)
+    return _program_work(jax.make_jaxpr(function)(*inputs))

@@ -78,7 +78,7 @@ def _counted(specification: Specification, x: Array, history_length: int | None)
     rows, lifted = method.sections.count_rows(x.shape[0]), _lifted_bytes(method, x)
     nodes = jax.tree.leaves(specification, is_leaf=lambda node: isinstance(node, Closure))
     intermediate = sum(
-        _largest_intermediate(node.program.jaxpr, node.program.jaxpr.invars[len(node.data) :])
+        _largest_intermediate(node.program.code, node.input_variables)
         for node in nodes
         if isinstance(node, Closure)
     )

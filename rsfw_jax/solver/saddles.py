@@ -18,7 +18,8 @@ from ..linalg.products import dots
 from ..linalg.vectors import divide, eps, plain_norm, positive_diagonal, unit
 from ..objectives.structured import StructuredObjective
 from ..runtime.trees import select
-from ..runtime.work import equations, estimated_work
+from ..runtime.jaxprs import equations
+from ..runtime.work import estimated_work
 from ..sections.problem import Position
 
 # A generic vector has about 1 along any eigenvector, and rarely less than this.
@@ -62,7 +63,7 @@ def has_second_derivatives(objective: StructuredObjective, x: Array) -> bool:
         program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(objective.value_at), (x,), (x,))[1])(x)
     except (NotImplementedError, TypeError, ValueError):
         return False
-    return all(equation.primitive.name != "custom_lin" for equation in equations(program.jaxpr))
+    return all(equation.primitive.name != "custom_lin" for equation in equations(program))
 
 
 def _lowest_curvature(

@@ -26,7 +26,7 @@ from ..inputs.containers import from_table, is_table
 from ..inputs.layout import Layout
 from ..linalg.sparse import Sparse
 from ..objectives.structured import StructuredObjective
-from ..runtime.programs import inner_constants
+from ..runtime.jaxprs import inner_constants, separated
 from ..sections.base import Sections
 from ..sets.base import ConvexSet
 from ..sets.smooth_set import SmoothSet
@@ -122,10 +122,10 @@ def _traced(node: Any, layout: Layout) -> Any:
 def _program_parts(tree: Any, task: Task, text: Text) -> Iterator[str]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure) or _has_own_code(node)):
         if isinstance(node, Closure):
-            yield from _code(node.program.jaxpr, (*node.captured, *node.data), text)
+            yield from _code(node.program.code, jax.tree.leaves(node), text)
         elif _has_own_code(node):
-            traced = _traced(node, task.layout)
-            yield from _code(traced.jaxpr, traced.consts, text)
+            traced = separated(_traced(node, task.layout))
+            yield from _code(traced.code, (*traced.constants, *traced.numbers.values()), text)
         else:
             yield text(node) if _is_data(node) else getattr(node, "__qualname__", type(node).__qualname__)
     yield from re.findall(r"CustomNode\((\w+)", str(jax.tree.structure(tree)))
