@@ -11,6 +11,7 @@ from jax import Array
 from ..inputs import checks
 from ..inputs.containers import from_table, is_sparse
 from ..linalg.conversion import as_action
+from ..linalg.sparse import canonical_csr
 from .base import Design
 from .fourier import FourierFeatures
 from .function import LinearFunction
@@ -48,9 +49,7 @@ def _sparse(matrix: Any) -> Design:
         is_entry = np.all(indices < matrix.shape, axis=1)
         matrix = scipy.sparse.coo_array((values[is_entry], tuple(indices[is_entry].T)), matrix.shape)
     is_single = matrix.dtype == np.float32
-    matrix = scipy.sparse.csr_array(
-        matrix, dtype=np.float32 if is_single else jax.dtypes.canonicalize_dtype(float)
-    )
+    matrix = canonical_csr(matrix, np.float32 if is_single else jax.dtypes.canonicalize_dtype(float))
     if not np.isfinite(matrix.data).all():
         raise ValueError("design holds NaN or infinity")
     return SparseDesign.of(matrix)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,15 +37,23 @@ class SparseDesign(Design):
 
 
 class Triplets(Design):
-    """The entries in any order, for a matrix that is traced and so cannot be rearranged.
+    """A list of entries, for a matrix that is traced and so cannot be cut into chunks.
 
-    Entries whose indices are out of range are padding.
+    Entries whose indices are out of range are padding. Duplicates are summed, so that they can be squared.
     """
 
     rows: Array
     columns: Array
     values: Array
     dimensions: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, rows: Array, columns: Array, values: Array, dimensions: tuple[int, int]) -> None:
+        with jax.ensure_compile_time_eval():
+            self.rows, self.columns, order = jax.lax.sort((rows, columns, jnp.arange(len(rows))), num_keys=2)
+            is_repeat = (jnp.diff(self.rows) == 0) & (jnp.diff(self.columns) == 0)
+            first = jax.lax.cummax(jnp.arange(len(rows)).at[1:].multiply(~is_repeat))
+        self.values = jnp.zeros_like(values).at[first].add(values[order])
+        self.dimensions = dimensions
 
     @property
     def shape(self) -> tuple[int, int]:

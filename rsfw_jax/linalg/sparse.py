@@ -31,6 +31,18 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return buffer[-buffer.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
 
 
+def canonical_csr(matrix: Any, dtype: Any) -> Any:
+    """A SciPy matrix as a CSR array with sorted indices and with duplicate entries summed.
+
+    Many of SciPy's operations establish that form in place, in arrays that may be the caller's.
+    """
+    matrix = scipy.sparse.csr_array(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix.astype(dtype, copy=False)
+
+
 def _split_bands(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     """The offsets of the fullest cyclic off-diagonals, their entries, and the other off-diagonal entries."""
     entries, size = matrix.tocoo(), matrix.shape[0]
@@ -124,7 +136,7 @@ class Sparse(Operator):
             raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
         if np.iscomplexobj(matrix):
             raise TypeError(f"{name} must be real, but has dtype {matrix.dtype}")
-        matrix = scipy.sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, np.float32))
+        matrix = canonical_csr(matrix, np.result_type(matrix.dtype, np.float32))
         if not np.isfinite(matrix.data).all():
             raise ValueError(f"{name} holds NaN or infinity")
         if abs(matrix - matrix.T).max() > ROUNDING_OF_DATA * abs(matrix).max():

@@ -20,7 +20,7 @@ from ..linalg.lifted import Lifted
 from ..linalg.operators import Operator, probe, seems_semidefinite
 from ..linalg.products import times_transpose
 from ..linalg.rows import Rows
-from ..linalg.sparse import Sparse
+from ..linalg.sparse import Sparse, canonical_csr
 from ..linalg.vectors import eps
 from ..runtime.causes import Cause, first_cause
 from ..runtime.trees import cast, replaced
@@ -40,7 +40,7 @@ _CACHE_ROWS = 12
 
 def _require_semidefinite(matrix: Any) -> None:
     """Look for negative curvature in a sparse matrix, on the host, so that no solve pays for the search."""
-    matrix = scipy.sparse.csr_array(matrix, dtype=float)
+    matrix = canonical_csr(matrix, float)
     entries, diagonal = matrix.tocoo(), matrix.diagonal()
     minors = (1 + _ROUNDING_OF_ENTRIES) * diagonal[entries.row] * diagonal[entries.col] - entries.data**2
     if np.any(diagonal < 0) or np.any(minors < 0) or _lowest_curvature(matrix) < -_ROUNDING_OF_ENTRIES:
