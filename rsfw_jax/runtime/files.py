@@ -9,12 +9,29 @@ from typing import IO
 
 
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears under `path` whole and on disk, or not at all."""
+def atomically(path: Path, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
+    """A file that appears under `path` whole and on disk, or not at all.
+
+    Without `overwrite` the first of several writers wins, and what the others wrote is dropped.
+    """
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
         draft = Path(scratch) / "draft"
         with draft.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        if not overwrite:
+            # A link never replaces a file. Where the file system has none, a brief race remains.
+            with contextlib.suppress(OSError):
+                os.link(draft, path)
+        if overwrite or not path.exists():
+            draft.replace(path)
+
+
+def require_writable(folder: Path) -> None:
+    """Raise the `OSError` that writing in `folder` would, or making it. Nothing is left behind."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+    try:
+        os.rmdir(tempfile.mkdtemp(dir=nearest, prefix=".partial-"))
+    except OSError as error:
+        raise OSError(error.errno, f"The folder {folder} cannot be written to: {error.strerror}") from error

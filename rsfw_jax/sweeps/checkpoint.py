@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..runtime.files import atomically
+from ..runtime.files import atomically, require_writable
 from ..runtime.lifetimes import compiled
 from ..runtime.precision import exact_arithmetic
 from ..solver.solution import History, Solution, State
@@ -85,8 +85,6 @@ class Checkpoint:
         if self._folder.exists() and not self._folder.is_dir():
             raise self._refusal("is a file, but must be a folder")
         self._manifest = self._read_manifest()
-        if self._manifest is not None and (found := differences(self._manifest["problem"], identity)):
-            raise self._refusal(f"belongs to another problem: {'; '.join(found)}. Use another folder")
 
     @property
     def width(self) -> int | None:
@@ -119,9 +117,11 @@ class Checkpoint:
             )
 
     def _read_manifest(self) -> dict[str, Any] | None:
-        path = self._folder / _MANIFEST
+        """The manifest, if there is one. It must be this problem's."""
+        # Chunks are listed first, since another sweep may be writing its manifest and then a chunk.
+        path, chunk_files = self._folder / _MANIFEST, self._chunk_files()
         if not path.exists():
-            if self._chunk_files():
+            if chunk_files:
                 raise self._refusal(f"is damaged: it has chunks but no {_MANIFEST}")
             return None
         try:
@@ -132,6 +132,8 @@ class Checkpoint:
         self._require_known(version)
         if manifest.pop("checksum", None) != _checksum(manifest):
             raise self._refusal(f"is damaged: {_MANIFEST} does not match its checksum")
+        if found := differences(manifest["problem"], self._identity):
+            raise self._refusal(f"belongs to another problem: {'; '.join(found)}. Use another folder")
         return manifest
 
     def _read_chunk(self, path: Path, like: Solution) -> dict[str, np.ndarray]:
@@ -169,14 +171,23 @@ class Checkpoint:
         stored = [self._read_chunk(path, like) for path in self._chunk_files()]
         return [(arrays["lanes"], _solution(arrays, like)) for arrays in stored]
 
+    def require_writable(self) -> None:
+        require_writable(self._folder)
+
+    def _claim(self, width: int) -> None:
+        """Write the manifest, or adopt that of a sweep of the same problem that has written one meanwhile."""
+        manifest = {"format_version": FORMAT_VERSION, "width": width, "problem": self._identity}
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with atomically(self._folder / _MANIFEST, overwrite=False) as file:
+            file.write(json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode())
+        self._manifest = self._read_manifest()
+        if self._manifest is None or self._manifest["problem"]["build"] != self._identity["build"]:
+            raise self._refusal("was begun meanwhile by another version of JAX or rsfw-jax. Call sweep again")
+
     def save(self, chunk: Chunk, width: int) -> None:
         lanes, solution = chunk
         if self._manifest is None:
-            manifest = {"format_version": FORMAT_VERSION, "width": width, "problem": self._identity}
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with atomically(self._folder / _MANIFEST) as file:
-                file.write(json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode())
-            self._manifest = manifest
+            self._claim(width)
         header: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "state_version": STATE_VERSION,

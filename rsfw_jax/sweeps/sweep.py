@@ -57,6 +57,8 @@ def _run_on_host(
         for _, solution in chunks[:1]:
             store.require_same_objective(task, solution)
     pending = np.setdiff1d(np.arange(len(keys)), [lane for lanes, _ in chunks for lane in lanes])
+    if store is not None and len(pending):
+        store.require_writable()
     hidden = not task.settings.progress
     with tqdm(total=len(keys), initial=len(keys) - len(pending), unit="seed", disable=hidden) as bar:
         for (lanes, solution), fitted in run_chunks(task, keys, state, pending, width):
@@ -109,6 +111,7 @@ def sweep(
 
     Raises:
         ValueError: As `minimize` does, and for a checkpoint that is damaged or from another problem.
+        OSError: Before anything is solved, if seeds remain and `checkpoint` cannot be written to.
         MemoryError: If not even one seed fits `memory_budget`, or the device.
 
     Example:
