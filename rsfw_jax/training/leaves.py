@@ -14,6 +14,10 @@ from ..inputs.layout import Layout
 from ..runtime.placement import num_devices
 
 
+def has_entries(params: Any) -> bool:
+    return any(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(params))
+
+
 def checked_layout(params: Any) -> Layout:
     leaves, structure = jax.tree.flatten(params)
     for leaf in leaves:
@@ -29,8 +33,6 @@ def checked_layout(params: Any) -> Layout:
     dtypes: Any = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves), dtypes)
     layout.require_real("optimizer", "keep real and imaginary parts as two parameters, or use minimize")
-    if layout.size == 0:
-        raise ValueError("params has no entries")
     return layout
 
 

@@ -24,7 +24,7 @@ from ..solver.assembly import DEFAULT_SECTIONS, as_rule
 from ..solver.iteration import MethodState
 from ..solver.status import Status, first_status, raise_on_bad_input
 from .factored import with_factor
-from .leaves import checked_layout, pieces, widened
+from .leaves import checked_layout, has_entries, pieces, widened
 from .parts import Conditions, Outcome
 from .plan import Plan, Seen, members
 
@@ -79,7 +79,8 @@ def _key_of_part(plan: Plan, key_data: Array, index: int) -> Array:
 
 
 def _init(plan: Plan, key: Array, params: Any) -> OptimizerState:
-    layout, leaves, key_data = checked_layout(params), jax.tree.leaves(params), jax.random.key_data(key)
+    layout, leaves = checked_layout(params), jax.tree.leaves(params)
+    key_data = jnp.copy(jax.random.key_data(key))  # Donating the state must not delete the caller's key.
     memories: list[Any] = [((), ())] * len(plan.sets)
     for index, (span, own) in enumerate(plan.spans(params)):
         if own is not None:
@@ -138,6 +139,7 @@ def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Arra
     updates: list[Array] = []
     for index, (span, layout) in enumerate(plan.spans(params)):
         if layout is None:
+            updates += map(jnp.zeros_like, leaves[span])
             continue
         own: Any = memory
         if is_product:
@@ -149,15 +151,15 @@ def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Arra
         part = plan.part(plan.sets[index], layout, Seen(extras, structure, before, leaves[span.stop :]))
         outcomes[index] = part.update(leaves[span], gradients[span], own, conditions)
         updates += outcomes[index].updates
+        if is_product:
+            momentum[span] = outcomes[index].memory.momentum
     _, memories, successes = zip(*outcomes.values(), strict=True)
     skipped, num_steps = _tally(state.skipped, [each.num_steps for each in memories], list(successes))
     if is_product:
         kept = [
             outcomes[index].memory[-2:] if index in outcomes else ((), ()) for index in range(len(plan.sets))
         ]
-        momentum = jax.tree.unflatten(
-            jax.tree.structure(memory.momentum), [leaf for each in memories for leaf in each.momentum]
-        )
+        momentum = jax.tree.unflatten(jax.tree.structure(memory.momentum), momentum)
         memory = MethodState(num_steps, memory.key_data, momentum, *zip(*kept, strict=True))
     else:
         (memory,) = memories
@@ -233,14 +235,14 @@ def optimizer(
     def init(params: Any) -> Any:
         if type(params).__name__ == "_ParamsPlaceholder":
             return _outline(plan, params)
-        if not jax.tree.leaves(params):
+        if not has_entries(params):
             return optax.EmptyState()
         return _init(plan, as_threefry(checks.random_key(key)), params)
 
     def update(updates: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("rsfw.optimizer needs the parameters: call update(gradients, state, params)")
-        if not jax.tree.leaves(params):
+        if not has_entries(params):
             return updates, state
         layout = checked_layout(params)
         _require_state_for(plan, state, layout)

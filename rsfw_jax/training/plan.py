@@ -23,7 +23,7 @@ from ..sets.ellipsoid import Ellipsoid
 from ..solver.assembly import Specification
 from ..steps.base import Rule, StepRule
 from ..steps.formulas import Scheduled
-from .leaves import checked_layout
+from .leaves import checked_layout, has_entries
 from .parts import LeafwisePart, SectionPart
 from .rules import TrainingStep, WithoutValueFn, missing_argument
 
@@ -55,11 +55,11 @@ class Plan(NamedTuple):
         return member is None or (self.is_leafwise(member) and self.rule is None)
 
     def spans(self, params: Any) -> list[tuple[slice, Layout | None]]:
-        """For each set, where its leaves are among all, and their layout, or None if it has none."""
+        """For each set, where its leaves are among all, and their layout, or None if they hold no entry."""
         found, start = [], 0
         for _, part in members(self.constraint, params):
             count = len(jax.tree.leaves(part))
-            found.append((slice(start, start + count), checked_layout(part) if count else None))
+            found.append((slice(start, start + count), checked_layout(part) if has_entries(part) else None))
             start += count
         return found
 
