@@ -15,6 +15,7 @@ from .objectives.finite_sum import FiniteSum, GrowingBatch
 from .objectives.labeled_loss import LabeledSquaredLoss
 from .objectives.linear_model import LinearModel
 from .objectives.quadratic import Quadratic
+from .runtime.exporting import register_for_export as _register_for_export
 from .sections.base import Sections
 from .sections.full import Full
 from .sections.guided import Guided
@@ -37,6 +38,7 @@ from .sweeps.sweep import sweep
 from .training.optimizer import OptimizerState, optimizer
 
 __version__ = _version("rsfw-jax")
+_register_for_export(Solution, State, Status)
 
 __all__ = [
     "Backtracking",
