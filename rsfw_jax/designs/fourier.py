@@ -104,10 +104,11 @@ class FourierFeatures(Design):
     def find_fault(self, like: Array) -> Array:
         return bandwidth_fault(self.bandwidth)
 
+    @exact_arithmetic
     def features_of(self, inputs: Array) -> Array:
         """The dense rows for some inputs."""
         scaled = inputs / (math.tau * self.bandwidth)
-        turns = jnp.matmul(scaled, self.directions, precision="highest") + self.phases
+        turns = scaled @ self.directions + self.phases
         return math.sqrt(2 / self.num_features) * cosine_of_turns(turns)
 
     def forward(self, coefficients: Array) -> Array:

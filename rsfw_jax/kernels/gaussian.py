@@ -11,6 +11,7 @@ from ..designs.fourier import bandwidth_fault
 from ..geometry.margins import SUM_ROUNDINGS
 from ..inputs import checks
 from ..linalg.rows import Rows
+from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast
 from .base import Kernel
 
@@ -44,11 +45,13 @@ class GaussianKernel(Kernel):
     def _takes_differences(self) -> bool:
         return self.inputs.shape[1] <= _MOST_DIFFERENCES
 
+    @exact_arithmetic
     def _prepared(self, points: Array) -> Array:
         if self._takes_differences:
             return points
         return (points - jax.lax.stop_gradient(jnp.mean(self.inputs, axis=0))) / self.bandwidth
 
+    @exact_arithmetic
     def _rows_for(self, points: Array, own: Array) -> Array:
         """The kernel between prepared `points` and the prepared inputs, which are the columns of `own`."""
         if self._takes_differences:
@@ -56,7 +59,7 @@ class GaussianKernel(Kernel):
             squares: Any = sum((scale * (points[:, [axis]] - row)) ** 2 for axis, row in enumerate(own))
             return jnp.exp(-squares)
         halves = jnp.sum(points**2, axis=1, keepdims=True) / 2 + jnp.sum(own**2, axis=0) / 2
-        return jnp.exp(jnp.matmul(points, own, precision="highest") - halves)
+        return jnp.exp(points @ own - halves)
 
     def _between(self, points: Array, vectors: Array) -> Array:
         own = self._prepared(self.inputs).T

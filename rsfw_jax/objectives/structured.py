@@ -22,6 +22,7 @@ from ..linalg.rows import Rows
 from ..linalg.vectors import finite_part, unit
 from ..runtime.causes import no_fault
 from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast
 from ..runtime.work import estimated_work
 from .base import Objective
@@ -94,8 +95,7 @@ class StructuredObjective(Objective):
     @accepts_explicit_sharding
     def __call__(self, x: Any) -> Array:
         vector, layout = flatten(x, "x")
-        with jax.default_matmul_precision("highest"):
-            return self.conformed_to(layout).value_at(vector)
+        return exact_arithmetic(self.conformed_to(layout).value_at)(vector)
 
     def value_at(self, x: Array) -> Array:
         """f(x) from scratch, differentiable in x and in the data."""

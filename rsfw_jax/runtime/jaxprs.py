@@ -61,11 +61,15 @@ def _is_inlined(equation: JaxprEqn) -> bool:
         return False
     called, shardings = equation.params["jaxpr"], ("in_shardings", "out_shardings")
     is_placed = not all(is_unspecified(each) for name in shardings for each in equation.params[name])
-    return len(called.consts) > 0 or not (is_placed or is_from_jax(called)) or any(map(_is_inlined, called.eqns))
+    return (
+        len(called.consts) > 0 or not (is_placed or is_from_jax(called)) or any(map(_is_inlined, called.eqns))
+    )
 
 
 def _is_number(atom: Any) -> bool:
-    return isinstance(atom, Literal) and not np.ndim(atom.val) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    return (
+        isinstance(atom, Literal) and not np.ndim(atom.val) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    )
 
 
 def _has_simple_exponent(equation: JaxprEqn, operands: Sequence[Any]) -> bool:

@@ -17,8 +17,8 @@ from ..linalg.operators import generic_vector
 from ..linalg.products import dots
 from ..linalg.vectors import divide, eps, plain_norm, positive_diagonal, unit
 from ..objectives.structured import StructuredObjective
-from ..runtime.trees import select
 from ..runtime.jaxprs import equations
+from ..runtime.trees import select
 from ..runtime.work import estimated_work
 from ..sections.problem import Position
 

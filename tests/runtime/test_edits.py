@@ -90,7 +90,9 @@ def test_an_edited_array_that_jax_rounds_gives_one_problem_or_the_other(form):
         np.testing.assert_allclose(value_and_slope(function), old, rtol=1e-6)
         target[:] = [1, 0, 5]
         is_hidden = form in ("jitted", "loop", "jitted in a loop")
-        np.testing.assert_allclose(value_and_slope(function), old if is_hidden else expected(target), rtol=1e-6)
+        np.testing.assert_allclose(
+            value_and_slope(function), old if is_hidden else expected(target), rtol=1e-6
+        )
 
 
 def test_a_solve_follows_edits_without_compiling(compilations, monkeypatch):
