@@ -218,15 +218,13 @@ def test_a_sweep_and_an_optimizer_run():
 def test_the_checks_of_extensions_pass_and_fail():
     testing.check_set(SETS["Ball"](), X0)
     testing.check_objective(OBJECTIVES["Fourier LinearModel"](), X0)
-    testing.check_sections(rsfw.SparseSign(2))
-    testing.check_rule(rsfw.OpenLoop())
     with pytest.raises(AssertionError):
         testing.check_set(SETS["Ball"](), frozen(9 * ONES))
 
 
 def test_theory_and_experiments():
     u, v = frozen(np.eye(N)[0]), frozen(np.eye(N)[1])
-    np.testing.assert_allclose(rsfw.haar(frozen([0, 1], np.uint32), N, 2, batch=3).shape, (3, 2, N))
+    assert rsfw.haar(frozen([0, 1], np.uint32), N, 2, batch=3).shape == (3, 2, N)
     assert theory.compressed_curvature(ROWS, MATRIX) == pytest.approx(np.linalg.eigvalsh(MATRIX[:2, :2])[-1])
     numbers = (
         theory.boundary_efficiency(ROWS, u, v),

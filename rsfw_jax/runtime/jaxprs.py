@@ -93,7 +93,7 @@ class _Separation:
         return variable
 
     def add(self, traced: Any, operands: Sequence[Any], is_inner: bool) -> list[Any]:
-        """Add a call of `traced`, and return its results. An inner one may recur, so it gets new variables."""
+        """Add a call of `traced`, and return its results. An inner one may recur, so it is renamed."""
         jaxpr = body(traced)
         names: dict[Any, Any] = dict(zip(jaxpr.invars, operands, strict=True))
 

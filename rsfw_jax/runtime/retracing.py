@@ -30,7 +30,7 @@ class Record(NamedTuple):
     lease: Lease
     outline: Hashable
     data: list[Any] | None
-    """Its JAX arrays and the checksums of the others, if a change to them could leave something out of date."""
+    """Its JAX arrays and the checksums of the others, if a change could leave something out of date."""
 
 
 class Records:

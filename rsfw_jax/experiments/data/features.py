@@ -49,5 +49,7 @@ class RandomFourierFeatures(eqx.Module):
 @jax.jit
 def _cosine_features(rows: jax.Array, frequencies: jax.Array, phases: jax.Array) -> jax.Array:
     """Compiled as one program, so that the cosine overwrites the product and Φ exists only once."""
-    angles = jnp.matmul(rows, frequencies, precision=jax.lax.Precision.HIGHEST) + phases
+    angles = jnp.matmul(rows, frequencies, precision=jax.lax.Precision.HIGHEST) + jax.lax.broadcast_to_rank(
+        phases, rows.ndim
+    )
     return math.sqrt(2 / phases.size) * jnp.cos(angles)
