@@ -237,4 +237,4 @@ def test_theory_and_experiments():
     assert np.isfinite(numbers).all()
     assert experiments.RandomFourierFeatures(jax.random.key(0), N, 6)(DESIGN).shape == (N, 6)
     assert experiments.knn_laplacian(DESIGN, 2).shape == (N, N)
-    assert np.shape(experiments.band(DESIGN)) == (3, N)
+    np.testing.assert_allclose(experiments.band(DESIGN).mean, DESIGN.mean(axis=0))

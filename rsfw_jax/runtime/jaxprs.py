@@ -67,9 +67,8 @@ def _is_inlined(equation: JaxprEqn) -> bool:
 
 
 def _is_number(atom: Any) -> bool:
-    return (
-        isinstance(atom, Literal) and not np.ndim(atom.val) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
-    )
+    is_scalar = isinstance(atom, Literal) and not np.ndim(atom.val)
+    return is_scalar and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
 def _has_simple_exponent(equation: JaxprEqn, operands: Sequence[Any]) -> bool:

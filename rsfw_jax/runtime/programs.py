@@ -123,7 +123,7 @@ def _parameter(value: Any, hidden: list[Jaxpr | None]) -> Hashable:
         return value
     if not hasattr(value, "eqns"):
         hidden.append(None)
-        return type(value)
+        return type(value).__qualname__
     if len(getattr(value, "consts", ())):
         hidden.append(None)
     return _outline(body(value), hidden)

@@ -152,7 +152,7 @@ def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Arra
         outcomes[index] = part.update(leaves[span], gradients[span], own, conditions)
         updates += outcomes[index].updates
         if is_product:
-            momentum[span] = outcomes[index].memory.momentum
+            momentum[span] = jax.tree.leaves(outcomes[index].memory.momentum)
     _, memories, successes = zip(*outcomes.values(), strict=True)
     skipped, num_steps = _tally(state.skipped, [each.num_steps for each in memories], list(successes))
     if is_product:
