@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.layout import Layout, is_number_list
 from .base import CompositeSet, labelled
 from .members import FlatBounds, FlatRows, Member, Place
@@ -53,6 +53,7 @@ class Bounds(CompositeSet):
 
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         self.lower, self.upper = _as_arrays(lower, "lower"), _as_arrays(upper, "upper")
+        labels.remember(self, labels.aligned(*map(labels.like_variable, (lower, upper), ("lower", "upper"))))
         lows, highs = (
             [checks.concrete(leaf) for leaf in jax.tree.leaves(each)] for each in (self.lower, self.upper)
         )
@@ -73,7 +74,9 @@ class Bounds(CompositeSet):
         return Member(FlatBounds(lower, upper, self._is_finite), place.start, place.layout, label)
 
 
-def _checked_rows(matrix: Any, right_side: Any, name: str, may_be_infinite: bool) -> tuple[Array, Array]:
+def _checked_rows(
+    owner: CompositeSet, matrix: Any, right_side: Any, name: str, may_be_infinite: bool
+) -> tuple[Array, Array]:
     rows = checks.real_array(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, "matrix", (1, 2))
     side = checks.real_array(right_side, name, (0, 1))
     count = len(rows) if rows.ndim == 2 else 1
@@ -84,6 +87,9 @@ def _checked_rows(matrix: Any, right_side: Any, name: str, may_be_infinite: bool
     known = checks.concrete(side)
     if known is not None and not np.all(known > -np.inf if may_be_infinite else np.isfinite(known)):
         raise ValueError(f"{name} holds NaN or {'-inf' if may_be_infinite else 'infinity'}")
+    if rows.ndim == 2:
+        labels.aligned(labels.along_rows(matrix, "matrix"), labels.along_rows(right_side, name))
+    labels.remember(owner, (labels.along_columns if rows.ndim == 2 else labels.along_rows)(matrix, "matrix"))
     return rows, side
 
 
@@ -104,7 +110,7 @@ class LinearEquality(CompositeSet):
     value: Array
 
     def __init__(self, matrix: Any, value: Any) -> None:
-        self.matrix, self.value = _checked_rows(matrix, value, "value", may_be_infinite=False)
+        self.matrix, self.value = _checked_rows(self, matrix, value, "value", may_be_infinite=False)
 
     def members_at(self, place: Place) -> Member:
         return _member(self, self.matrix, self.value, place, is_equality=True)
@@ -120,7 +126,7 @@ class LinearInequality(CompositeSet):
     bound: Array
 
     def __init__(self, matrix: Any, bound: Any) -> None:
-        self.matrix, self.bound = _checked_rows(matrix, bound, "bound", may_be_infinite=True)
+        self.matrix, self.bound = _checked_rows(self, matrix, bound, "bound", may_be_infinite=True)
 
     def members_at(self, place: Place) -> Member:
         return _member(self, self.matrix, self.bound, place, is_equality=False)

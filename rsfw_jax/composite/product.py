@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..inputs import labels
 from ..inputs.layout import flatten
 from ..sets.base import ConvexSet
 from ..sets.compiled_set import CompiledSet
@@ -34,6 +35,7 @@ class Product(CompositeSet):
                     f"has type {type(entry).__name__}"
                 )
         self.sets = sets
+        labels.remember(self, labels.of_parts(jax.tree.leaves_with_path(sets, is_leaf=_is_entry), "sets"))
 
     @property
     def _structure(self) -> Any:

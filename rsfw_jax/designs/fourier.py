@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..runtime.causes import Cause, first_cause
 from ..runtime.lifetimes import compiled
 from ..runtime.placement import accepts_explicit_sharding
@@ -64,6 +64,7 @@ class FourierFeatures(Design):
         self.inputs = checks.real_array(inputs, "inputs", 2)
         if self.inputs.size == 0:
             raise ValueError(f"inputs must have rows and columns, but has shape {self.inputs.shape}")
+        labels.remember(self, labels.along_rows(inputs, "inputs"))
         self.num_features = checks.count(num_features, "num_features")
         self.bandwidth = checks.positive(bandwidth, "bandwidth")
         key = checks.random_key(key)

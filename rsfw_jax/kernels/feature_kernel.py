@@ -10,7 +10,7 @@ from jax import Array
 from ..designs.base import Design, as_design
 from ..designs.conversion import checked_features
 from ..designs.fourier import FourierFeatures
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..linalg.lifted import Lifted
 from ..linalg.operators import Factor, cholesky_solver
 from ..linalg.rows import Rows
@@ -34,6 +34,7 @@ class FeatureKernel(Kernel):
 
     def __init__(self, features: Any, ridge: Any = 0.0) -> None:
         self.features = checked_features(features, "features")
+        labels.remember(self, labels.along_rows(features, "features"))
         self.ridge = checks.non_negative(ridge, "ridge").astype(self.features.dtype)
 
     @property

@@ -9,7 +9,7 @@ from jax import Array
 from ..designs.blocks import block_product, map_blocks
 from ..designs.fourier import bandwidth_fault
 from ..geometry.margins import SUM_ROUNDINGS
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..linalg.rows import Rows
 from ..runtime.trees import cast
 from .base import Kernel
@@ -33,6 +33,7 @@ class GaussianKernel(Kernel):
         self.inputs = checks.real_array(inputs, "inputs", 2)
         if self.inputs.size == 0:
             raise ValueError(f"inputs must have rows and columns, but has shape {self.inputs.shape}")
+        labels.remember(self, labels.along_rows(inputs, "inputs"))
         self.bandwidth = checks.positive(bandwidth, "bandwidth").astype(self.inputs.dtype)
         self.ridge = checks.non_negative(ridge, "ridge").astype(self.inputs.dtype)
 

@@ -11,6 +11,7 @@ from jax import Array
 from ..designs.base import Design, Stored
 from ..designs.sampling import sampled_gram_work
 from ..inputs import checks
+from ..inputs.labels import along_rows, of_square, remember
 from ..inputs.layout import Layout, flatten
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times
@@ -48,6 +49,7 @@ class KernelLogistic(StructuredObjective):
         self.loss = make_loss("logistic", labels, self.kernel.size, "labels")
         self.l2 = checks.non_negative(l2, "l2")
         self._shares_images = False
+        remember(self, of_square(kernel, "kernel", along_rows(labels, "labels")))
 
     @property
     def labels(self) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.closures import scalar_like, trace
 from ..inputs.containers import dense, is_sparse
 from ..inputs.flat_functions import OnFlatVector
@@ -65,6 +65,9 @@ class FiniteSum(StructuredObjective):
             raise ValueError(
                 f"the arrays in data must share a first axis of examples, but have shapes {shapes}"
             )
+        axes = [axis for group in labels.within(data, "data") for axis in group]
+        labels.aligned(*([axis] for axis in axes if axis.keyword == "index"))
+        labels.remember(self, [axis for axis in axes if axis.keyword == "columns"])
 
     @property
     def num_examples(self) -> int:

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..inputs import checks
 from ..inputs.containers import dense
+from ..inputs.labels import aligned, along_rows
 from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
 from ..linalg.rows import Rows
@@ -34,6 +35,7 @@ class LabeledSquaredLoss(StructuredObjective):
                 f"indices must be a vector that is not empty, but have shape {self.indices.shape}"
             )
         self.labels = one_per_sample(labels, len(self.indices), "labels")
+        aligned(along_rows(indices, "indices"), along_rows(labels, "labels"))
         self._variable_size = 0  # Known once the objective is conformed.
 
     @property

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..designs.base import Design, Stored, WithOnes, as_design
 from ..designs.conversion import checked_design
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.closures import trace
 from ..inputs.layout import Layout
 from ..linalg.factorisations import cholesky_solve
@@ -70,6 +70,8 @@ class LinearModel(StructuredObjective):
         self.l2 = checks.non_negative(l2, "l2")
         self.intercept = checks.flag(intercept, "intercept")
         self._num_outputs, self._finds_intercept, self._means = 1, False, None
+        labels.aligned(*map(labels.along_rows, (design, targets, weights), ("design", "targets", "weights")))
+        labels.remember(self, labels.along_columns(design, "design"))
 
     @property
     def is_convex(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
 from ..linalg.lifted import Lifted
@@ -26,6 +26,7 @@ class Quadratic(StructuredObjective):
     def __init__(self, hessian: Any, linear: Any) -> None:
         self.hessian = as_operator(hessian, "hessian")
         self.linear = checks.real_array(linear, "linear", 1)
+        labels.remember(self, labels.of_square(hessian, "hessian", labels.along_rows(linear, "linear")))
 
     @property
     def is_quadratic(self) -> bool:

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..geometry.constraint import Constraint
 from ..geometry.geometry import Geometry
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.flat_functions import OnFlatVector
 from ..inputs.layout import Layout, flatten
 from ..linalg.conversion import as_operator
@@ -39,6 +39,7 @@ class Ellipsoid(SmoothSet):
         self.radius = checks.positive(radius, "radius")
         self.center, self._center_layout = (None, None) if center is None else flatten(center, "center")
         self.flat = checks.flag(flat, "flat")
+        labels.remember(self, labels.of_square(metric, "metric", labels.like_variable(center, "center")))
         diagonal = checks.concrete(self.metric.entries) if isinstance(self.metric, Diagonal) else None
         if diagonal is not None and not np.all((diagonal >= 0) & np.isfinite(diagonal)):
             raise ValueError(

@@ -13,7 +13,7 @@ from jax import Array
 from ..geometry.constraint import Constraint, last_point_on_ray
 from ..geometry.geometry import Geometry
 from ..geometry.metric import Metric
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
 from ..linalg.lifted import Lifted
@@ -75,6 +75,7 @@ class GraphEnergy(SmoothSet):
         self.laplacian = as_operator(laplacian, "laplacian")
         if scipy.sparse.issparse(laplacian):
             _require_semidefinite(laplacian)
+        labels.remember(self, labels.of_square(laplacian, "laplacian"))
         self.mu = checks.positive(mu, "mu")
         self.gamma = checks.non_negative(gamma, "gamma")
         self.beta4 = checks.non_negative(beta4, "beta4")

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..composite.base import Conformed
 from ..derivatives import implicit
-from ..inputs import checks
+from ..inputs import checks, labels
 from ..inputs.layout import Layout, flatten
 from ..objectives.function import as_objective
 from ..runtime.lifetimes import compiled
@@ -95,6 +95,12 @@ def make_task(
     vector, layout = flatten(x0, "x0")
     if any(dtype.itemsize < 4 for dtype in layout.dtypes):
         raise TypeError("x0 must be float32 or float64: a gap cannot be certified in 16 bits")
+    of_problem = (
+        *labels.within(fun, "fun"),
+        *labels.within(args, "args"),
+        *labels.within(constraint, "constraint"),
+    )
+    labels.aligned(*of_problem, labels.like_variable(x0, "x0"))
     intercept = None
     if (reduced := without_free_intercept(fun, constraint, layout)) is not None:
         fun, constraint, layout, intercept = reduced
