@@ -8,12 +8,14 @@ from jax import Array
 from ..geometry.geometry import Geometry
 from ..geometry.margins import CONTAINS_ROUNDINGS
 from ..inputs.layout import Layout
+from ..runtime.causes import Cause, describe, is_cause
 from ..runtime.lanes import when
 from ..runtime.trees import all_finite
 from ..sets.base import ConvexSet
 from ..sets.compiled_set import Answer, CompiledSet, FlatOracles
 from ..sets.smooth_set import SmoothSet
 from .body import Body
+from .conflict import describe_conflict
 from .members import FlatBounds, HasMembers, Member, Members, Place
 
 
@@ -70,9 +72,9 @@ class Conformed(CompositeSet):
 
     members: Members
 
-    @property
-    def member_labels(self) -> list[str]:
-        return self.members.labels
+    def describe_fault(self, cause: int) -> str:
+        amount = describe_conflict(self.members) if is_cause(cause, Cause.INCONSISTENT) else ""
+        return describe(cause, self.members.labels) + amount
 
     def members_at(self, place: Place) -> Any:
         return self.members.structure.unflatten(self.members.listed)

@@ -1,5 +1,7 @@
 """Bounds on the entries, and linear equalities and inequalities."""
 
+import operator
+from types import NoneType
 from typing import Any
 
 import equinox as eqx
@@ -15,36 +17,67 @@ from .base import CompositeSet, labelled
 from .members import FlatBounds, FlatRows, Member, Place
 
 
-def _as_arrays(bound: Any, name: str) -> Any:
-    if bound is None:
-        raise TypeError(f"{name} must be a number or a pytree of arrays; for no bound, leave it out")
-    return jax.tree.map(
-        lambda leaf: checks.real_array(leaf, name, np.ndim(leaf)), bound, is_leaf=is_number_list
-    )
+def _is_none(node: Any) -> bool:
+    return node is None
 
 
-def _spread(bound: Any, layout: Layout, name: str) -> Array:
-    """A bound as a flat vector. Each of its leaves is broadcast to the variable's leaves below it."""
+def _is_one_array(node: Any) -> bool:
+    """Whether `node` is a rectangular list of numbers and None."""
+    is_list = is_number_list(node, NoneType)
+    return is_list and not any(isinstance(entry, list) for entry in np.array(node, object).flat)
+
+
+def _as_arrays(bound: Any, name: str, absent: float) -> Any:
+    """None becomes `absent` within an array. As a leaf it stays: the variable may have nothing there."""
+
+    def as_array(leaf: Any) -> Array:
+        if isinstance(leaf, np.ndarray) and leaf.dtype == object:
+            leaf = leaf.tolist()
+        if isinstance(leaf, list):
+            leaf = jax.tree.map(lambda entry: absent if entry is None else entry, leaf, is_leaf=_is_none)
+        return checks.real_array(leaf, name, np.ndim(leaf))
+
+    return jax.tree.map(as_array, absent if bound is None else bound, is_leaf=_is_one_array)
+
+
+def _has_number_for_each(bound: Array, part: Any) -> bool:
+    """Whether a list that became an array suits the items of a list, and cannot be broadcast to them."""
+    is_as_long = isinstance(part, list) and bound.shape == (len(part),)
+    return is_as_long and any(form.shape[-1:] != bound.shape for form in jax.tree.leaves(part))
+
+
+def _spread(bound: Any, layout: Layout, name: str, absent: float) -> tuple[Array, bool]:
+    """A bound as a flat vector, and whether a None in it leaves some entries without one.
+
+    Each of its leaves is broadcast to the variable's leaves below it.
+    """
     if isinstance(bound, jax.Array) and bound.shape in ((), (layout.size,)):
-        return jnp.broadcast_to(bound.astype(layout.dtype), (layout.size,))
+        return jnp.broadcast_to(bound.astype(layout.dtype), (layout.size,)), False
     shapes = layout.structure.unflatten([jax.ShapeDtypeStruct(each, layout.dtype) for each in layout.shapes])
+    left_open = []
+
+    def broadcast(leaf: Array | None, part: Any) -> Any:
+        if leaf is None:
+            left_open.extend(jax.tree.leaves(part))
+        elif _has_number_for_each(leaf, part):
+            return list(map(broadcast, leaf, part))
+        return jax.tree.map(lambda form: jnp.broadcast_to(absent if leaf is None else leaf, form.shape), part)
+
     try:
-        spread = jax.tree.map(
-            lambda leaf, part: jax.tree.map(lambda form: jnp.broadcast_to(leaf, form.shape), part),
-            bound,
-            shapes,
-        )
+        spread = jax.tree.map(broadcast, bound, shapes, is_leaf=_is_none)
     except ValueError as error:
         given, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (bound, shapes))
         raise ValueError(f"{name} has shapes {given}, but the variable has {wanted}") from error
-    return jnp.concatenate([leaf.ravel().astype(layout.dtype) for leaf in jax.tree.leaves(spread)])
+    return jnp.concatenate([leaf.ravel().astype(layout.dtype) for leaf in jax.tree.leaves(spread)]), bool(
+        left_open
+    )
 
 
 class Bounds(CompositeSet):
     """The points with lower ≤ x ≤ upper, entry by entry.
 
     Each bound is a number, a pytree like the variable whose leaves are broadcast, or a flat vector. Entries
-    may be infinite, and equal bounds fix an entry.
+    may be infinite, None stands for no bound, and equal bounds fix an entry.
     """
 
     lower: Any
@@ -52,7 +85,7 @@ class Bounds(CompositeSet):
     _is_finite: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
-        self.lower, self.upper = _as_arrays(lower, "lower"), _as_arrays(upper, "upper")
+        self.lower, self.upper = _as_arrays(lower, "lower", -np.inf), _as_arrays(upper, "upper", np.inf)
         labels.remember(self, labels.aligned(*map(labels.like_variable, (lower, upper), ("lower", "upper"))))
         lows, highs = (
             [checks.concrete(leaf) for leaf in jax.tree.leaves(each)] for each in (self.lower, self.upper)
@@ -61,7 +94,15 @@ class Bounds(CompositeSet):
         for name, leaves, forbidden in (("lower", lows, np.inf), ("upper", highs, -np.inf)):
             if any(leaf is not None and np.any(np.isnan(leaf) | (leaf == forbidden)) for leaf in leaves):
                 raise ValueError(f"{name} of Bounds holds NaN or {forbidden}")
-        if len(lows) == len(highs) == 1 and (low := lows[0]) is not None and (high := highs[0]) is not None:
+        # Two pytrees may each have a single array, for different parts of the variable.
+        is_paired = isinstance(self.lower, jax.Array) or isinstance(self.upper, jax.Array)
+        is_paired |= operator.eq(*map(jax.tree.structure, (self.lower, self.upper)))
+        if (
+            is_paired
+            and len(lows) == len(highs) == 1
+            and (low := lows[0]) is not None
+            and (high := highs[0]) is not None
+        ):
             is_comparable = low.shape == high.shape or () in (low.shape, high.shape)
             if is_comparable and np.any(low > high):
                 raise ValueError(f"Bounds is empty: lower exceeds upper by up to {np.max(low - high)}")
@@ -69,9 +110,10 @@ class Bounds(CompositeSet):
     def members_at(self, place: Place) -> Member:
         label = labelled(self, place)
         place.layout.require_real(label, "bound the real and imaginary parts as leaves of their own")
-        lower = _spread(self.lower, place.layout, f"lower of {label}")
-        upper = _spread(self.upper, place.layout, f"upper of {label}")
-        return Member(FlatBounds(lower, upper, self._is_finite), place.start, place.layout, label)
+        lower, lacks_lower = _spread(self.lower, place.layout, f"lower of {label}", -np.inf)
+        upper, lacks_upper = _spread(self.upper, place.layout, f"upper of {label}", np.inf)
+        is_finite = self._is_finite and not (lacks_lower or lacks_upper)
+        return Member(FlatBounds(lower, upper, is_finite), place.start, place.layout, label)
 
 
 def _checked_rows(

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..inputs import checks
 from ..inputs.containers import from_table, is_sparse
+from ..inputs.ranks import require_unbatched
 from ..linalg.conversion import as_action
 from .base import Design
 from .fourier import FourierFeatures
@@ -18,6 +19,7 @@ from .sparse import SparseDesign, Triplets
 
 
 def checked_features(features: Any, name: str) -> Array | FourierFeatures:
+    require_unbatched(features)
     return features if isinstance(features, FourierFeatures) else checks.real_array(features, name, 2)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..inputs import checks, labels
+from ..inputs.ranks import KnowsRanks
 from ..runtime.causes import Cause, first_cause
 from ..runtime.lifetimes import compiled
 from ..runtime.placement import accepts_explicit_sharding
@@ -38,7 +39,7 @@ def bandwidth_fault(bandwidth: Array) -> Array:
     return first_cause((~((bandwidth > 0) & jnp.isfinite(bandwidth)), Cause.BANDWIDTH))
 
 
-class FourierFeatures(Design):
+class FourierFeatures(Design, KnowsRanks):
     """The matrix Φ = √(2/m)·cos(XW + b), computed a block of rows at a time and never stored.
 
     X is `inputs`, of shape (n, p), and m is `num_features`. W ~ N(0, 1/bandwidth²) and b is uniform on

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .containers import dense, is_sparse, tables_as_arrays
+from .containers import dense, is_sparse, require_numbers, tables_as_arrays
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -46,6 +46,10 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
                 array = array.astype(float)
             array = strongly_typed(array)
     except (TypeError, ValueError) as error:
+        if isinstance(value, list | tuple):
+            require_numbers(
+                np.array([entry for entry in jax.tree.leaves(value) if isinstance(entry, str)]), name
+            )
         raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}") from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but has dtype {array.dtype}")
@@ -56,8 +60,13 @@ def real_array(value: Any, name: str, ndim: int | tuple[int, ...]) -> Array:
     return array
 
 
-def scalar(value: Any, name: str, holds: Callable[[Any], Any] = np.isfinite, rule: str = "finite") -> Array:
-    """`value` as a scalar array, so that a new value does not recompile."""
+def scalar(
+    value: Any, name: str, holds: Callable[[Any], Any] = lambda _: True, rule: str = "finite"
+) -> Array:
+    """`value` as a scalar array, so that a new value does not recompile.
+
+    A traced value that breaks the rule becomes NaN, so that nothing computed from it can pass for an answer.
+    """
     known: Any
     if type(value) is float:  # The usual case takes a short cut, since an eager solve has several.
         with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
@@ -66,7 +75,9 @@ def scalar(value: Any, name: str, holds: Callable[[Any], Any] = np.isfinite, rul
     else:
         array = real_array(value, name, 0)
         known = concrete(array)
-    if known is not None and not (np.isfinite(known) and holds(known)):
+    if known is None:
+        return jnp.where(jnp.isfinite(array) & holds(array), array, jnp.nan)
+    if not (np.isfinite(known) and holds(known)):
         raise ValueError(f"{name} must be {rule}, but is {known}")
     return array
 
@@ -80,7 +91,7 @@ def non_negative(value: Any, name: str) -> Array:
 
 
 def fraction(value: Any, name: str) -> Array:
-    return scalar(value, name, lambda known: 0 < known <= 1, "in (0, 1]")
+    return scalar(value, name, lambda known: (known > 0) & (known <= 1), "in (0, 1]")
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
@@ -140,6 +151,7 @@ def arguments(args: Any) -> tuple[Any, ...]:
         raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
     args = tuple(tables_as_arrays(argument, f"args[{index}]") for index, argument in enumerate(args))
     for leaf in jax.tree.leaves(args):
+        require_numbers(leaf, "args")
         if is_sparse(leaf):
             raise TypeError(
                 f"args holds a sparse {type(leaf).__name__} of SciPy, whose contents JAX cannot see. "

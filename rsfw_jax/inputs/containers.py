@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 _NUMERIC_KINDS = "biufc"
+_NOT_NUMBERS = dict.fromkeys("UST", "text") | {"O": "Python objects", "M": "dates", "m": "durations"}
 
 
 def is_table(value: Any) -> bool:
@@ -27,6 +28,17 @@ def is_sparse(value: Any) -> bool:
 
 def _is_numeric(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in _NUMERIC_KINDS
+
+
+def require_numbers(value: Any, name: str) -> None:
+    """Raise if `value` is a NumPy array of text, dates or Python objects."""
+    if isinstance(value, np.ndarray) and (held := _NOT_NUMBERS.get(value.dtype.kind)):
+        example = f", such as {value.flat[:1].tolist()[0]!r}" if value.size else ""
+        raise TypeError(
+            f"{name} must hold real numbers, but holds {held} (dtype {value.dtype}){example}. "
+            "Convert numbers with .astype(float), and encode classes as 0, 1, ... with "
+            "np.unique(..., return_inverse=True)[1]."
+        )
 
 
 def _column(column: Any, name: str) -> np.ndarray:
@@ -68,6 +80,7 @@ def tables_as_arrays(tree: Any, name: str) -> Any:
 
 def dense(value: Any, name: str) -> Any:
     """`value`, ready for `jnp.asarray`, which would read a sparse matrix entry by entry before it failed."""
+    require_numbers(value, name)
     if not is_sparse(value):
         return from_table(value, name)
     is_scipy = scipy.sparse.issparse(value)

@@ -18,11 +18,17 @@ _IN_SINGLE_PRECISION = {
 }
 
 
-def is_number_list(node: Any) -> bool:
-    """Whether `node` is a list of plain numbers, or of such lists: one array rather than a pytree."""
+def is_number_list(node: Any, also: Any = ()) -> bool:
+    """Whether `node` is a list of plain numbers, or of such lists: one array rather than a pytree.
+
+    Items of the type `also` count as numbers.
+    """
     if not isinstance(node, list) or not node:
         return False
-    return all(isinstance(item, int | float | complex | np.number) or is_number_list(item) for item in node)
+    return all(
+        isinstance(item, (int, float, complex, np.number, also)) or is_number_list(item, also)
+        for item in node
+    )
 
 
 def _as_inexact(leaf: Any, name: str) -> Array:

@@ -11,7 +11,7 @@ from ..linalg.vectors import divide, eps, finite_part, norm, unit
 # Ruiz's method halves the logarithm of the imbalance in each pass.
 _BALANCING_PASSES = 5
 # A unit row depends on the others if no more than this many roundings of it are left beside them.
-_DEPENDENT_ROUNDINGS = 32
+DEPENDENT_ROUNDINGS = 32
 # A pivot has at least this share of the largest squared length that is left.
 _PIVOT_SHARE = 0.01
 
@@ -67,7 +67,7 @@ def row_space(matrix: Array, terms: Array) -> RowSpace:
     if len(matrix) == 0:
         return RowSpace(none, matrix, scales)
 
-    negligible = (_DEPENDENT_ROUNDINGS * eps(matrix)) ** 2
+    negligible = (DEPENDENT_ROUNDINGS * eps(matrix)) ** 2
     sizes = finite_part(divide(terms, norm(matrix / scales)))
 
     def eliminate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

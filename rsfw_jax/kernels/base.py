@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.margins import SUM_ROUNDINGS
+from ..inputs.ranks import KnowsRanks
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.lifted import Lifted
 from ..linalg.operators import Factor, MatrixFree, Operator
@@ -33,7 +34,7 @@ def paired(left: Array, right: Array) -> Array:
     return inner(left, right) if right.ndim == 1 else times_transpose(left, right)
 
 
-class Kernel(Operator):
+class Kernel(Operator, KnowsRanks):
     """A positive semidefinite matrix K, which includes `ridge` times the identity."""
 
     ridge: eqx.AbstractVar[Array]

@@ -11,6 +11,7 @@ from ..designs.base import Design, as_design
 from ..designs.conversion import checked_design
 from ..inputs import checks
 from ..inputs.containers import is_sparse
+from ..inputs.ranks import require_unbatched
 from ..linalg.conversion import as_action, as_operator
 from ..linalg.operators import Operator, probe, seems_semidefinite
 from ..linalg.rows import Rows
@@ -64,6 +65,7 @@ class GivenKernel(Kernel):
 
 def as_kernel(kernel: Any, count_rows: Callable[[], int]) -> Kernel:
     """A function has no shape, so `count_rows` gives its size."""
+    require_unbatched(kernel)
     if isinstance(kernel, Kernel):
         return kernel
     shape = getattr(kernel, "shape", None)

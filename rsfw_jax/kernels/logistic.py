@@ -13,6 +13,7 @@ from ..designs.sampling import sampled_gram_work
 from ..inputs import checks
 from ..inputs.labels import along_rows, of_square, remember
 from ..inputs.layout import Layout, flatten
+from ..inputs.ranks import require_unbatched
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times
 from ..linalg.rows import Rows
@@ -68,6 +69,7 @@ class KernelLogistic(StructuredObjective):
         `features` holds their rows of Φ for a `FeatureKernel`, their inputs for a `GaussianKernel`, and else
         the kernel between them and the old points, as a matrix or by its action.
         """
+        require_unbatched(self)
         vector, layout = flatten(coefficients, "coefficients")
         return self.conformed_to(layout).kernel.scores_at(vector, features)
 

@@ -150,7 +150,7 @@ class Dense(Operator):
             is_semidefinite = jnp.all(jnp.isfinite(cholesky(raised))) | jnp.all(self.matrix == 0)
             return first_cause((is_semidefinite, Cause.METRIC_SINGULAR), (True, Cause.METRIC_INDEFINITE))
 
-        fault = first_of(_form_fault(*probe(self, like)), when(~definite, why_not, no_fault()))
+        fault = first_of(_form_fault(self, *probe(self, like)), when(~definite, why_not, no_fault()))
         return Factor(solve, diagonal, fault, exact=True)
 
 
@@ -173,7 +173,7 @@ class MatrixFree(Operator):
         return Factor(
             solve,
             diagonal,
-            first_of(_form_fault(mean, symmetric), curvature_fault(self, solve, like)),
+            first_of(_form_fault(self, mean, symmetric), curvature_fault(self, solve, like)),
             is_scalar=True,
         )
 
@@ -193,9 +193,23 @@ def probe(operator: Operator, like: Array) -> tuple[Array, Array]:
     return jnp.trace(products) / jnp.sum(vectors**2), asymmetry <= tolerance
 
 
-def _form_fault(mean: Array, symmetric: Array) -> Array:
+def is_one_triangle(operator: Operator, symmetric: Array) -> Array:
+    """Whether it is a stored matrix that is triangular. One that is `symmetric` is not read."""
+    if not isinstance(operator, Dense):
+        return jnp.bool(False)
+
+    def is_triangular(_: Array) -> Array:
+        is_entry = operator.matrix != 0
+        return ~(jnp.any(jnp.tril(is_entry, -1)) & jnp.any(jnp.triu(is_entry, 1)))
+
+    return when(~symmetric, is_triangular, jnp.bool(False))
+
+
+def _form_fault(operator: Operator, mean: Array, symmetric: Array) -> Array:
     return first_cause(
-        (~jnp.isfinite(mean), Cause.METRIC_NOT_FINITE), (~symmetric, Cause.METRIC_NOT_SYMMETRIC)
+        (~jnp.isfinite(mean), Cause.METRIC_NOT_FINITE),
+        (is_one_triangle(operator, symmetric), Cause.METRIC_TRIANGULAR),
+        (~symmetric, Cause.METRIC_NOT_SYMMETRIC),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from ..runtime.causes import first_of
+from ..runtime.causes import HOLDS_ONE_TRIANGLE, first_of
 from ..runtime.lanes import on_stored
 from .operators import ROUNDING_OF_DATA, Factor, Operator, curvature_fault, diagonal_fault, scaling
 from .rows import Rows
@@ -128,6 +128,10 @@ class Sparse(Operator):
         if not np.isfinite(matrix.data).all():
             raise ValueError(f"{name} holds NaN or infinity")
         if abs(matrix - matrix.T).max() > ROUNDING_OF_DATA * abs(matrix).max():
+            if not all(
+                part.count_nonzero() for part in (scipy.sparse.tril(matrix, -1), scipy.sparse.triu(matrix, 1))
+            ):
+                raise ValueError(f"{name} {HOLDS_ONE_TRIANGLE}")
             raise ValueError(f"{name} is not symmetric; use (M + M.T) / 2")
         offsets, bands, rest = _split_bands(matrix)
         self.rest = ChunkedRows.of(rest)

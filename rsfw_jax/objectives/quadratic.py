@@ -9,7 +9,7 @@ from ..inputs import checks, labels
 from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
 from ..linalg.lifted import Lifted
-from ..linalg.operators import Diagonal, Operator, probe
+from ..linalg.operators import Diagonal, Operator, is_one_triangle, probe
 from ..linalg.rows import Rows
 from ..linalg.sparse import Sparse
 from ..runtime.causes import Cause, first_cause
@@ -51,7 +51,9 @@ class Quadratic(StructuredObjective):
             return first_cause((~all_finite(self.hessian.stored_diagonal()), Cause.VALUE_AT_START))
         mean, symmetric = probe(self.hessian, self.linear)
         return first_cause(
-            (~jnp.isfinite(mean), Cause.VALUE_AT_START), (~symmetric, Cause.HESSIAN_NOT_SYMMETRIC)
+            (~jnp.isfinite(mean), Cause.VALUE_AT_START),
+            (is_one_triangle(self.hessian, symmetric), Cause.HESSIAN_TRIANGULAR),
+            (~symmetric, Cause.HESSIAN_NOT_SYMMETRIC),
         )
 
     def image(self, rows: Rows) -> Array:

@@ -13,6 +13,7 @@ from ..designs.base import Design, as_design
 from ..designs.sampling import NARROW, approximate_gram, factor_of_sampled_gram, sampled_gram_work
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
+from ..inputs.ranks import KnowsRanks, require_unbatched
 from ..linalg.factorisations import cholesky_solve
 from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
@@ -35,7 +36,7 @@ class Evaluation(NamedTuple):
     partials: Any
 
 
-class StructuredObjective(Objective):
+class StructuredObjective(Objective, KnowsRanks):
     """f(x) = value(x, image(x)) on flat vectors. Subclass it and define `image` and `value`.
 
     The solver keeps the image with every point and row, so searches and second-order models cost no pass
@@ -93,6 +94,7 @@ class StructuredObjective(Objective):
 
     @accepts_explicit_sharding
     def __call__(self, x: Any) -> Array:
+        require_unbatched(self)
         vector, layout = flatten(x, "x")
         with jax.default_matmul_precision("highest"):
             return self.conformed_to(layout).value_at(vector)

@@ -7,6 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+HOLDS_ONE_TRIANGLE = (
+    "is triangular, and so not symmetric. If it is one triangle P of a symmetric matrix, as OSQP takes it, "
+    "use P + P.T - diag(P), where diag(P) is the diagonal part of P."
+)
+
 
 class Cause(enum.IntEnum):
     """Checkpoints store these numbers, so a new cause goes at the end."""
@@ -92,8 +97,8 @@ class Cause(enum.IntEnum):
     )
     SUBLEVEL_SEARCH = (
         "No bound on the gap could be had: the sublevel set is unbounded, or too long and thin for this "
-        "dtype. Intersect it with Bounds, centre and scale its variables, give strong_convexity, or solve "
-        "in float64."
+        "dtype, or its h is not smooth. Intersect it with Bounds, centre and scale its variables, give "
+        "strong_convexity, or solve in float64."
     )
     WRONG_ORACLE = (
         "No bound on the gap could be had: the set's lmo returned a point that is higher along g than x "
@@ -170,6 +175,19 @@ class Cause(enum.IntEnum):
         "the edge of the objective's domain, start inside it."
     )
 
+    # Particular cases of causes above.
+    DATA_NOT_FINITE = (
+        "The objective's data hold NaN or infinity, or their product with x0 overflows: look in its design, "
+        "features, kernel or hessian. Drop or fill in missing values, even in rows of weight zero."
+    )
+    KINK = (
+        "The h of a SublevelSet has a kink on the boundary, as an ℓ1 norm or a maximum has, but must be "
+        "smooth there. Smooth it, or state it with Bounds and LinearInequality: ‖x‖₁ ≤ r is x = u − v with "
+        "u ≥ 0, v ≥ 0 and sum(u + v) ≤ r."
+    )
+    METRIC_TRIANGULAR = f"The metric {HOLDS_ONE_TRIANGLE}"
+    HESSIAN_TRIANGULAR = f"A Quadratic's hessian {HOLDS_ONE_TRIANGLE}"
+
 
 # A cause's number may carry, above these bits, one bit for each member of a composite set that it concerns.
 _CAUSE_BITS = 8
@@ -181,6 +199,11 @@ def concerning(cause: Array, is_concerned: Any) -> Array:
     marks = jnp.asarray(is_concerned, jnp.int32)[:_MEMBER_BITS]
     bits = jnp.sum(marks << (_CAUSE_BITS + jnp.arange(len(marks), dtype=jnp.int32)), dtype=jnp.int32)
     return jnp.where(cause == 0, cause, cause + bits)
+
+
+def is_cause(number: int, cause: Cause) -> bool:
+    """Whether `number` stands for `cause`, whatever members it concerns."""
+    return number % (1 << _CAUSE_BITS) == cause
 
 
 def describe(number: int, labels: Sequence[str] = ()) -> str:

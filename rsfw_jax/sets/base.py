@@ -12,6 +12,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.oracle import Oracle
 from ..geometry.oracle_region import as_point
 from ..inputs.layout import Layout
+from ..inputs.ranks import require_unbatched
 from ..runtime.trees import cast
 
 
@@ -86,4 +87,5 @@ def require_set(constraint: Any) -> ConvexSet:
         raise TypeError(
             f"constraint must be a set such as Ball or Ellipsoid, not {type(constraint).__name__}"
         )
+    require_unbatched(constraint)
     return constraint

@@ -8,6 +8,7 @@ from jax import Array
 
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
+from ..inputs.ranks import KnowsRanks, require_unbatched
 from ..runtime.causes import Cause, describe, first_cause, first_of
 from ..runtime.lifetimes import compiled
 from ..runtime.placement import accepts_explicit_sharding
@@ -28,7 +29,7 @@ class FlatOracles(NamedTuple):
     pull_inside: Callable[..., Answer]
 
 
-class CompiledSet(ConvexSet):
+class CompiledSet(ConvexSet, KnowsRanks):
     """Its oracles take arrays or pytrees, and return the same structure."""
 
     flat_oracles: ClassVar[FlatOracles]
@@ -36,14 +37,14 @@ class CompiledSet(ConvexSet):
     def __check_init__(self) -> None:
         checks.not_overridden(self, FlatOracles._fields, "ConvexSet")
 
-    @property
-    def member_labels(self) -> list[str]:
-        """What messages call the members of a conformed set, if it has any."""
-        return []
+    def describe_fault(self, cause: int) -> str:
+        """The message of a cause, with what a conformed set can add to it."""
+        return describe(cause)
 
     @accepts_explicit_sharding
     def contains(self, x: Any) -> Array:
         vector, layout = flatten(x, "x")
+        require_unbatched(self)
         return _asked(self.flat_oracles.contains, self.conformed_to(layout), vector)
 
     @accepts_explicit_sharding
@@ -65,10 +66,11 @@ class CompiledSet(ConvexSet):
 
     def _answer(self, oracle: Callable[..., Answer], layout: Layout, *vectors: Array) -> Any:
         """The oracle's point. A concrete fault raises; a traced one gives NaN."""
+        require_unbatched(self)
         conformed: Any = self.conformed_to(layout)
         point, fault, accepted = _asked(_vetted, oracle, conformed, *vectors)
         if cause := checks.concrete(fault):
-            raise ValueError(describe(int(cause), conformed.member_labels))  # type: ignore[arg-type]
+            raise ValueError(conformed.describe_fault(int(cause)))  # type: ignore[arg-type]
         if (known := checks.concrete(accepted)) is not None and not known:
             raise ValueError("The input must be finite, and a section's x inside the set (see pull_inside).")
         return layout.unflatten(point)

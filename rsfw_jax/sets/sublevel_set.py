@@ -17,6 +17,7 @@ from ..inputs import checks
 from ..inputs.closures import derivative_along, scalar_like, trace
 from ..inputs.flat_functions import of_flat_vector
 from ..inputs.layout import Layout, flatten
+from ..inputs.ranks import require_unbatched
 from ..linalg.lifted import Lifted
 from ..linalg.products import inner, times_transpose
 from ..linalg.vectors import divide, eps, finite_part, norm
@@ -44,7 +45,7 @@ class SublevelSet(SmoothSet):
     With `flat=False`, h gets the variable in its own structure.
 
     The set must be bounded, and h must fall below `level` somewhere. Inside the set h may have a kink, as
-    a norm has, and outside its domain it may be NaN or infinite.
+    a norm has, but not on the boundary, as an ℓ1 norm has. Outside its domain it may be NaN or infinite.
 
     `strong_convexity` is a known lower bound on the eigenvalues of h's Hessian. It makes the certificate a
     proof, and if clearly less curvature is met there is no certificate. Without it the certificate assumes
@@ -74,7 +75,7 @@ class SublevelSet(SmoothSet):
         return replaced(self, h=h, level=level, strong_convexity=strong_convexity)
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
-        return (_AboveLevel(self.h, self.level, least_curvature=self.strong_convexity),)
+        return (AboveLevel(self.h, self.level, least_curvature=self.strong_convexity),)
 
     def is_flat_at(self, x: Any) -> bool:
         """Whether the set is large and all but unbounded, as far as can be known before tracing.
@@ -88,6 +89,7 @@ class SublevelSet(SmoothSet):
             or checks.concrete(vector) is None
         ):
             return False
+        require_unbatched(self)
         return bool(checks.concrete(_is_flat(self.conformed_to(layout), vector)))
 
     @accepts_explicit_sharding
@@ -102,8 +104,8 @@ class SublevelSet(SmoothSet):
         )
 
     def build_geometry(self, start: Array) -> Geometry:
-        shape = survey(_AboveLevel(self.h, self.level), start, self.level)
-        constraint, frame = _AboveLevel(self.h, self.level, shape.center, shape.depth), shape.frame
+        shape = survey(AboveLevel(self.h, self.level), start, self.level)
+        constraint, frame = AboveLevel(self.h, self.level, shape.center, shape.depth), shape.frame
 
         def search(g: Array, warm_start: Array, is_enough: Callable[[Array, Array], Array]) -> Support:
             return search_support(constraint, shape, g, warm_start, self.strong_convexity, is_enough)
@@ -145,7 +147,7 @@ def _is_flat(conformed: ConvexSet, x: Array) -> Array:
     return is_mostly_flat(conformed.constraint_functions(x)[0], x)
 
 
-class _AboveLevel(Constraint):
+class AboveLevel(Constraint):
     """h − level."""
 
     h: Callable[[Array], Array]

@@ -36,7 +36,7 @@ def as_rule(step: Any) -> Rule:
         raise TypeError(f"step must be a rule such as LineSearch(), a number or a schedule, not {step!r}")
     if callable(step):
         return Scheduled(step)
-    return Scheduled(checks.scalar(step, "step", lambda known: 0 <= known <= 1, "in [0, 1]"))
+    return Scheduled(checks.scalar(step, "step", lambda known: (known >= 0) & (known <= 1), "in [0, 1]"))
 
 
 class Specification(eqx.Module):

@@ -88,5 +88,5 @@ def minimize(
     )  # fmt: skip
     require_state(state, task)
     solution = run(task, checks.random_key(key), state)
-    raise_on_bad_input(solution.status, getattr(task.specification.feasible_set, "member_labels", ()))
+    raise_on_bad_input(solution.status, task.specification.feasible_set)
     return solution

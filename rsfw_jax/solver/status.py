@@ -1,7 +1,9 @@
 """Why a run stopped."""
 
 import collections
-from collections.abc import Sequence
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -30,8 +32,8 @@ _STATIONARY = "x is stationary to within the tolerance."
 _NOT_CONVEX = "The objective is not convex, so the gap shows stationarity and bounds nothing."
 
 
-def _sentence(code: int, cause: int, nonconvex: bool, labels: Sequence[str] = ()) -> str:
-    message = describe(cause, labels) or list(_MESSAGES.values())[code]
+def _sentence(code: int, cause: int, nonconvex: bool, in_words: Callable[[int], str] = describe) -> str:
+    message = in_words(cause) or list(_MESSAGES.values())[code]
     if nonconvex:
         return f"{_STATIONARY if code == Status.SUCCESS.code else message} {_NOT_CONVEX}"
     return message
@@ -128,15 +130,20 @@ def first_status(*cases: tuple[Any, Any, Cause | Array | None], nonconvex: Any =
     return Status(code, cause, jnp.asarray(nonconvex))
 
 
+def is_refusal(status: Status) -> Array:
+    """Whether the input was refused, in each lane."""
+    refusals = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING, Status.STATE_MISMATCH)
+    return functools.reduce(operator.or_, (status == each for each in refusals))
+
+
 def blames_input(status: Status) -> bool:
     """Whether the status is concrete, and says in every lane that the input was refused."""
-    refusals = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING, Status.STATE_MISMATCH)
     codes = status._known_codes()
-    return codes is not None and codes.size > 0 and {each.code for each in refusals}.issuperset(codes.flat)
+    return codes is not None and codes.size > 0 and bool(np.all(is_refusal(Status(codes))))
 
 
-def raise_on_bad_input(status: Status, labels: Sequence[str] = ()) -> None:
-    """`labels` name the members of a composite set."""
+def raise_on_bad_input(status: Status, feasible_set: Any = None) -> None:
+    """A conformed `feasible_set` may add to the message, as by naming its members."""
     if blames_input(status):
         code, cause, nonconvex = (np.ravel(leaf)[0].item() for leaf in jax.tree.leaves(status))
-        raise ValueError(_sentence(code, cause, nonconvex, labels))
+        raise ValueError(_sentence(code, cause, nonconvex, getattr(feasible_set, "describe_fault", describe)))

@@ -14,6 +14,7 @@ from ..composite.base import Conformed
 from ..derivatives import implicit
 from ..inputs import checks, labels
 from ..inputs.layout import Layout, flatten
+from ..inputs.ranks import require_unbatched
 from ..objectives.function import as_objective
 from ..runtime.lifetimes import compiled
 from ..runtime.precision import exact_arithmetic
@@ -22,6 +23,7 @@ from ..sections.base import SectionFamily
 from ..sets.base import ConvexSet
 from .assembly import Specification
 from .composite_result import finish_composite
+from .diagnosis import with_root_cause
 from .footprint import require_room
 from .implied_intercept import ImpliedIntercept, without_free_intercept
 from .solution import Solution, State
@@ -92,6 +94,7 @@ def make_task(
     history: bool,
     progress: bool,
 ) -> Task:
+    require_unbatched((fun, constraint))
     vector, layout = flatten(x0, "x0")
     if any(dtype.itemsize < 4 for dtype in layout.dtypes):
         raise TypeError("x0 must be float32 or float64: a gap cannot be certified in 16 bits")
@@ -142,6 +145,7 @@ def run(task: Task, key: Array, state: State | None) -> Solution:
         found = solution.x, solution.value, solution.multiplier, solution.success
         x, value, multiplier = implicit.differentiable(given.objective, given.feasible_set, x0, *found)
         solution = dataclasses.replace(solution, x=x, value=value, multiplier=multiplier)
+    solution = with_root_cause(method.problem, start, solution)
     if task.intercept is not None:
         return task.intercept.completed(solution, given.objective)
     return dataclasses.replace(solution, x=task.layout.unflatten(solution.x))

@@ -61,7 +61,7 @@ def _run_on_host(
     with tqdm(total=len(keys), initial=len(keys) - len(pending), unit="seed", disable=hidden) as bar:
         for (lanes, solution), fitted in run_chunks(task, keys, state, pending, width):
             if state is None:
-                raise_on_bad_input(solution.status)
+                raise_on_bad_input(solution.status, task.specification.feasible_set)
             # A refused chunk is not kept: it would bind the folder to the mistaken input.
             if store is not None and not blames_input(solution.status):
                 store.save((lanes, solution), fitted)
@@ -139,5 +139,5 @@ def sweep(
         solution = run_lanes(task, keys, state)
     else:
         solution = run_in_one_program(task, keys, state, even_width(len(keys), most, 1))
-    raise_on_bad_input(solution.status)
+    raise_on_bad_input(solution.status, task.specification.feasible_set)
     return solution

@@ -32,7 +32,11 @@ def test_the_operator_makes_one_flat_intersection():
         (rsfw.Intersection, ValueError, "at least one set"),
         (lambda: rsfw.Bounds(1.0, 0.0), ValueError, "lower exceeds upper"),
         (lambda: rsfw.Bounds(np.nan), ValueError, "lower of Bounds holds NaN"),
-        (lambda: rsfw.Bounds(None, 1.0), TypeError, "leave it out"),
+        (
+            lambda: rsfw.Bounds([0, None, "1", 0]),
+            TypeError,
+            "lower must be an array of real numbers, not str",
+        ),
         (lambda: rsfw.Bounds(np.zeros(3)), ValueError, r"lower of Bounds has shapes \(3,\)"),
         (lambda: rsfw.LinearEquality(np.ones((2, 4)), np.ones(3)), ValueError, "each of 2 rows"),
         (lambda: rsfw.LinearEquality(np.ones(4), np.inf), ValueError, "value holds NaN or infinity"),

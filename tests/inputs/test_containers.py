@@ -142,3 +142,25 @@ def test_the_ways_out_for_sparse_matrices_work():
     with pytest.raises(TypeError, match=r"hessian is a sparse BCOO.*lambda v: M @ v"):
         rsfw.Quadratic(matrix, VECTOR)
     assert rsfw.Quadratic(lambda v: matrix @ v, 0 * VECTOR)(VECTOR) == VECTOR @ MATRIX @ VECTOR / 2
+
+
+@pytest.mark.parametrize(
+    ("values", "held"),
+    [
+        (np.array(["no", "yes", "no"]), "text.*'no'"),
+        (np.array([b"no", b"yes", b"no"]), "text"),
+        (np.array(["no", "yes", "no"], object), "Python objects.*'no'"),
+        (np.arange(N).astype("datetime64[D]"), "dates"),
+    ],
+)
+@pytest.mark.parametrize("name", [name for name in DENSE_ONLY if name != "rows"])
+def test_a_numpy_array_that_holds_no_numbers_is_named(name, values, held):
+    with pytest.raises(TypeError, match=f"{name} must hold real numbers, but holds {held}"):
+        DENSE_ONLY[name](values)
+
+
+def test_text_is_named_in_a_list_and_in_args():
+    with pytest.raises(TypeError, match=r"targets must hold real numbers, but holds text.*encode classes"):
+        rsfw.LinearModel(MATRIX, ["no", "yes", "no"], "logistic")
+    with pytest.raises(TypeError, match="args must hold real numbers, but holds text"):
+        rsfw.minimize(misfit, VECTOR, rsfw.Ball(9.0), args=(np.array(["no"]),))
