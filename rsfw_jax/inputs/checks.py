@@ -76,7 +76,8 @@ def scalar(
         array = real_array(value, name, 0)
         known = concrete(array)
     if known is None:
-        return jnp.where(jnp.isfinite(array) & holds(array), array, jnp.nan)
+        # A sum lets the NaN derivatives of a refused solve through, which a selection would make zero.
+        return array + jnp.where(jnp.isfinite(array) & holds(array), jnp.zeros_like(array), jnp.nan)
     if not (np.isfinite(known) and holds(known)):
         raise ValueError(f"{name} must be {rule}, but is {known}")
     return array

@@ -10,35 +10,46 @@ import equinox as eqx
 import jax
 
 
-def _arrays_by_path(module: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(module)
-    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if eqx.is_array(leaf)}
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_array(leaf)
+
+
+def _ranks_in(module: Any) -> tuple[int, ...]:
+    return tuple(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(module) if _is_data(leaf))
 
 
 class KnowsRanks(eqx.Module):
     """Records how many axes each of its arrays had when it was built."""
 
-    _ranks: frozenset[tuple[str, int]] = eqx.field(static=True, init=False, repr=False, default=frozenset())
+    _ranks: tuple[int, ...] = eqx.field(static=True, init=False, repr=False, default=())
 
     def __check_init__(self) -> None:
-        ranks = frozenset((path, array.ndim) for path, array in _arrays_by_path(self).items())
-        object.__setattr__(self, "_ranks", ranks)
+        object.__setattr__(self, "_ranks", _ranks_in(self))
 
-    def _check_ranks(self) -> None:
-        ranks, kind = dict(self._ranks), type(self).__name__
-        for path, array in _arrays_by_path(self).items():
-            if array.ndim > ranks.get(path, array.ndim):
-                raise ValueError(
-                    f"This {kind} is a batch, as from jax.vmap: {kind}{path} has gained a leading axis since "
-                    f"it was built, and has shape {array.shape}. Use it inside jax.vmap, as in "
-                    "jax.vmap(lambda one: minimize(...))(batch), or take one out with "
-                    "jax.tree.map(lambda leaf: leaf[i], batch)."
-                )
-        require_unbatched(list(vars(self).values()))
+
+def _require_same_ranks(module: KnowsRanks) -> None:
+    ranks, kind = _ranks_in(module), type(module).__name__
+    # One that has been conformed may hold further arrays, such as those that its functions close over.
+    if ranks == module._ranks or len(ranks) != len(module._ranks):
+        return
+    data = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(module) if _is_data(leaf)]
+    for (path, array), rank, recorded in zip(data, ranks, module._ranks, strict=True):
+        if rank > recorded:
+            raise ValueError(
+                f"This {kind} is a batch, as from jax.vmap: {kind}{jax.tree_util.keystr(path)} has gained an "
+                f"axis since it was built, and has shape {array.shape}. Use it inside jax.vmap, as in "
+                "jax.vmap(lambda one: minimize(...))(batch), or take one out with "
+                "jax.tree.map(lambda leaf: leaf[i], batch)."
+            )
+
+
+def _knows_ranks(node: Any) -> bool:
+    return KnowsRanks in type(node).__mro__  # An abstract class makes `isinstance` slow for an eager solve.
 
 
 def require_unbatched(tree: Any) -> None:
     """Raise if an array of some object in `tree` has gained an axis since that object was built."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, KnowsRanks)):
-        if isinstance(node, KnowsRanks):
-            node._check_ranks()
+    for node in jax.tree.leaves(tree, is_leaf=_knows_ranks):
+        if _knows_ranks(node):
+            _require_same_ranks(node)
+            require_unbatched(list(vars(node).values()))

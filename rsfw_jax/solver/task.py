@@ -94,7 +94,7 @@ def make_task(
     history: bool,
     progress: bool,
 ) -> Task:
-    require_unbatched((fun, constraint))
+    require_unbatched(fun)
     vector, layout = flatten(x0, "x0")
     if any(dtype.itemsize < 4 for dtype in layout.dtypes):
         raise TypeError("x0 must be float32 or float64: a gap cannot be certified in 16 bits")
