@@ -17,9 +17,9 @@ from ..objectives.structured import Evaluation
 from ..runtime.causes import Cause, first_cause, first_of
 from ..runtime.lanes import when
 from ..runtime.trees import all_finite, select
+from ..sections.certificate import Certificate, certify
 from ..sections.problem import Position, Problem
 from . import progress
-from .certificate import Certificate, certify
 from .iteration import Iterate, Method, advance
 from .saddles import Escape, has_second_derivatives, is_known_concave, is_known_lowest, look_for_escape
 from .solution import History

@@ -126,6 +126,7 @@ def _conclude(loop: Loop, run: Run, x: Array, refusal: Status) -> Solution:
     stall = diagnose_stall(loop.method, position, result.gap, stalled & ~success, blocked)
     taken, tolerance = loop.taken(run.course), loop.settings.tolerance(value, iterate.initial_value)
     is_noisy = result.noise > jnp.maximum(tolerance + 2 * position.value_rounding, result.gap / 10)
+    is_noisy &= ~(stalled & (stall._cause == int(Cause.LOOSE_SET)))
     status = first_status(
         (refused, refusal, None),
         (success & ~run.finished & ~loop.has_steps_left(run.course), Status.SUCCESS, Cause.STILL_FALLING),

@@ -18,7 +18,7 @@ from ..linalg.rows import Rows
 from ..linalg.vectors import divide, eps, finite_part, norm
 from ..runtime.lanes import when
 from ..runtime.trees import all_finite
-from ..sections.problem import Position
+from .problem import Position
 
 # The longer steps are these powers of ε, relative to x.
 _LONGER_POWERS = (0.45, 0.33)
