@@ -151,7 +151,9 @@ def test_finished_results_are_reused_redrawn_and_protected(command, tmp_path, ca
         assert cause in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("folder", ["docs/results", "tests/samples/results_format_1"])
+@pytest.mark.parametrize(
+    "folder", ["docs/results", "tests/samples/results_format_1", "tests/samples/results_release_0.2.0"]
+)
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_published_results_and_those_of_the_first_release_open_and_have_the_papers_settings(name, folder):
     path = ROOT / folder / f"{name}-paper.json"
