@@ -11,21 +11,29 @@ from rsfw_jax.inputs import checks
 
 
 class RandomFourierFeatures(eqx.Module):
-    """The map Φ = √(2/m) cos(XW + b), with W ~ N(0, 1/p) and b uniform on [0, 2π).
+    """The map Φ = √(2/m) cos(XW + b), with W ~ N(0, 1/σ²) and b uniform on [0, 2π).
 
-    Here p is `num_inputs` and m is `num_features`. ΦΦᵀ approximates the kernel exp(-‖x - y‖² / 2p), whose
-    width suits standardised inputs. `key` is an integer seed or a JAX key, and gives the same W and b in
-    every `dtype` up to rounding. A model's predictions on new points are `features(new) @ weights`.
+    Here m is `num_features` and σ is `bandwidth`. ΦΦᵀ approximates the kernel exp(-‖x - y‖² / 2σ²). By
+    default σ² is `num_inputs`, which suits standardised inputs. `key` is an integer seed or a JAX key, and
+    gives the same W and b in every `dtype` up to rounding. A model's predictions on new points are
+    `features(new) @ weights`.
     """
 
     frequencies: jax.Array
     phases: jax.Array
 
     def __init__(
-        self, key: int | jax.Array, num_inputs: int, num_features: int, *, dtype: DTypeLike = jnp.float32
+        self,
+        key: int | jax.Array,
+        num_inputs: int,
+        num_features: int,
+        *,
+        dtype: DTypeLike = jnp.float32,
+        bandwidth: float | None = None,
     ) -> None:
         checks.count(num_inputs, "num_inputs")
         checks.count(num_features, "num_features")
+        width = checks.positive(math.sqrt(num_inputs) if bandwidth is None else bandwidth, "bandwidth")
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"dtype must be a floating-point type, got {jnp.dtype(dtype)}.")
         if jax.dtypes.canonicalize_dtype(dtype) != jnp.dtype(dtype):
@@ -34,7 +42,7 @@ class RandomFourierFeatures(eqx.Module):
         # JAX draws unrelated numbers for each dtype, so draw in one and convert.
         normal = jax.random.normal(frequency_key, (num_inputs, num_features), jnp.float32)
         uniform = jax.random.uniform(phase_key, (num_features,), jnp.float32)
-        self.frequencies = normal.astype(dtype) / math.sqrt(num_inputs)
+        self.frequencies = normal.astype(dtype) / width.astype(dtype)
         self.phases = uniform.astype(dtype) * (2 * math.pi)
 
     def __call__(self, inputs: ArrayLike) -> jax.Array:

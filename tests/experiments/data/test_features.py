@@ -17,6 +17,13 @@ def test_inner_products_approximate_the_gaussian_kernel():
     assert_allclose(features @ features.T, np.exp(-cdist(INPUTS, INPUTS, "sqeuclidean") / 10), atol=0.03)
 
 
+def test_the_bandwidth_is_that_of_the_kernel():
+    features = np.asarray(RandomFourierFeatures(0, 5, 20_000, bandwidth=1.5)(INPUTS))
+    assert_allclose(features @ features.T, np.exp(-cdist(INPUTS, INPUTS, "sqeuclidean") / 4.5), atol=0.03)
+    with pytest.raises(ValueError, match="bandwidth must be positive"):
+        RandomFourierFeatures(0, 5, 64, bandwidth=0.0)
+
+
 def test_both_precisions_give_the_same_map():
     single = RandomFourierFeatures(3, 5, 64)(INPUTS)
     double = RandomFourierFeatures(3, 5, 64, dtype=jnp.float64)(INPUTS)
