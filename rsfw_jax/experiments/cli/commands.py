@@ -17,6 +17,8 @@ from rsfw_jax.experiments.paper.results import ResultsError
 _INTERRUPTED = 130
 _REPRODUCE_EPILOG = """\
 Each experiment writes NAME-SCALE.json (results), .md (table) and .png (figure).
+figure-SCALE.png is the paper's figure, from those of its experiments that the folder holds.
+selected-l is no part of all, and has no figure.
 Repeat a command to resume it: finished experiments and segments are not run again.
 
 examples:
@@ -33,13 +35,13 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _seconds(text: str) -> float:
+def _positive(text: str) -> float:
     try:
         if 0 < float(text) < math.inf:
             return float(text)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text!r}")
+    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         "--scale",
         choices=["quick", "paper"],
         default="quick",
-        help="quick takes minutes for all five, paper an hour on two cores (default: %(default)s)",
+        help="quick takes minutes for all five, paper 90 minutes on two cores (default: %(default)s)",
     )
     paper.add_argument(
         "--data",
@@ -87,9 +89,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     paper.add_argument(
         "--time-limit",
-        type=_seconds,
+        type=_positive,
         metavar="SECONDS",
         help="end each run with the segment in which its method time per seed passes this",
+    )
+    paper.add_argument(
+        "--bandwidth",
+        type=_positive,
+        metavar="SIGMA",
+        help="on HIGGS, the kernel is exp(-|x - y|^2 / (2 SIGMA^2)) (default: the square root of 14)",
+    )
+    paper.add_argument(
+        "--diagonal-scale",
+        type=_positive,
+        metavar="LARGEST",
+        help="the largest entry of a diagonal ellipsoid's matrix (default: 1)",
     )
     mode = paper.add_mutually_exclusive_group()
     mode.add_argument("--redraw", action="store_true", help="solve nothing; draw from the saved results")
@@ -112,20 +126,39 @@ def _run(options: argparse.Namespace) -> bool:
         text, healthy = doctor.report()
         print(text)
         return healthy
-    for name in reproduce.EXPERIMENTS if options.name == "all" else [options.name]:
+    _reproduce(options)
+    return True
+
+
+def _choices(options: argparse.Namespace) -> dict[str, float]:
+    """Those of the settings that the paper leaves open which the command line gives."""
+    given = {name: getattr(options, name, None) for name in ("bandwidth", "diagonal_scale")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _reproduce(options: argparse.Namespace) -> None:
+    names = reproduce.IN_PAPER if options.name == "all" else [options.name]
+    if options.redraw and options.name == "all":
+        # If nothing is saved, the first experiment reports that.
+        names = reproduce.saved_experiments(options.scale, options.out) or names
+    for name in names:
         if options.redraw:
             reproduce.redraw(name, options.scale, options.out)
         else:
             reproduce.run(
                 name, options.scale, options.out, source=options.data, seeds=options.seeds,
-                time_limit=options.time_limit, fresh=options.fresh,
+                time_limit=options.time_limit, fresh=options.fresh, choices=_choices(options),
             )  # fmt: skip
-    return True
+    reproduce.draw_overview(options.scale, options.out)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    for choice in _choices(options):
+        if options.name != "all" and not hasattr(reproduce.EXPERIMENTS[options.name], choice):
+            parser.error(f"--{choice.replace('_', '-')} does not apply to {options.name}")
     try:
         return 0 if _run(options) else 1
     except (DataError, ResultsError, MissingExtraError, MemoryError, OSError) as error:

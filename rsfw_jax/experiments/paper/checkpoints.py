@@ -56,7 +56,12 @@ class Checkpoints(NamedTuple):
             with np.load(io.BytesIO(path.read_bytes())) as stored:
                 header = json.loads(str(stored["header"]))
                 leaves = [stored[f"arr_{index}"] for index in range(len(stored.files) - 1)]
-            if (header["format_version"], header["identity"]) != (FORMAT_VERSION, self.identity):
+            if header["format_version"] != FORMAT_VERSION:
+                raise ResultsError(
+                    f"{self.folder} holds an unfinished run of another release, whose experiments had other "
+                    "settings. Finish it with that release, discard it with --fresh, or choose another --out."
+                )
+            if header["identity"] != self.identity:
                 raise ResultsError(
                     f"{self.folder} holds an unfinished run with other settings, data, versions or hardware. "
                     "Discard it with --fresh, or choose another --out."

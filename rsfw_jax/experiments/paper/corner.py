@@ -11,7 +11,7 @@ import rsfw_jax as rsfw
 from rsfw_jax.experiments.data.sources import Source
 from rsfw_jax.experiments.paper.experiment import Experiment
 from rsfw_jax.experiments.paper.programs import Method, Problem
-from rsfw_jax.experiments.paper.results import Panel
+from rsfw_jax.experiments.paper.results import Panel, Run
 from rsfw_jax.experiments.paper.runner import Runner
 from rsfw_jax.experiments.paper.simplex import Simplex
 
@@ -40,6 +40,8 @@ class Corner(Experiment):
     size: int = 100
     dimension: int = 10
     delta: float = 0.1
+    beta0: float = 1.0
+    """The open-loop step is 2/(β₀k + 2)."""
     segments: tuple[int, ...] = (500,) * 4
 
     def quick(self) -> Experiment:
@@ -54,16 +56,26 @@ class Corner(Experiment):
     def run(self, data: tuple[np.ndarray, ...], runner: Runner) -> list[Panel]:
         start = jnp.full(self.size, self.delta / self.size, jnp.float64)
         simplex, ball = OnSimplex(half_squared_distance, start), OnBall(half_squared_distance, start)
-        # The Hessian is the identity, so this step is the exact line search.
-        step = rsfw.ShortStep(1.0)
-        label = f"RSFW d = {self.dimension}"
-        random = Method(rsfw.Haar(self.dimension), step, runner.seeds, rtol=None)
+        # The Hessian is the identity, so this short step is the exact line search.
+        line_search = rsfw.ShortStep(1.0)
+        rules = {"open loop": rsfw.OpenLoop(self.beta0), "line search": line_search}
+
+        def random_runs(problem: Problem, runner: Runner) -> list[Run]:
+            runs: list[Run] = []
+            for name, rule in rules.items():
+                method = Method(rsfw.Haar(self.dimension), rule, runner.seeds, rtol=None)
+                runs += runner.run(
+                    f"RSFW d = {self.dimension}, {name}", problem, method, [1.0], self.segments
+                )
+            return runs
+
+        full = Method(rsfw.Full(), line_search, rtol=None)
         on_simplex = [
-            *runner.run(label, simplex, random, [1.0], self.segments),
-            *runner.run("full FW", simplex, Method(rsfw.Full(), step, rtol=None), [1.0], self.segments),
+            *random_runs(simplex, runner),
+            *runner.run("full FW", simplex, full, [1.0], self.segments, in_paper=False),
             runner.run_default(simplex, 1.0),
         ]
-        on_ball = runner.run(f"{label} on the ball", ball, random, [1.0], self.segments)
+        on_ball = random_runs(ball, dataclasses.replace(runner, prefix="ball: "))
         return [
             Panel("the simplex, as in the paper", on_simplex, _OPTIMUM),
             Panel("the unit ball: the same optimum, and no corner", on_ball, _OPTIMUM),

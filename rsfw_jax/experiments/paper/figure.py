@@ -1,48 +1,74 @@
 """An experiment's results as a figure: a column for each set, against time above and steps below."""
 
+import math
 import textwrap
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rsfw_jax.experiments.bands import plot_band
-from rsfw_jax.experiments.paper.results import Panel, Results, Run
+from rsfw_jax.experiments.paper.results import DEFAULT_SOLVER, Panel, Results, Run
 from rsfw_jax.experiments.paper.table import caption, timing_note
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SMALLEST_ERROR = 1e-8
 
 
-def _legend_entry(run: Run) -> str:
+def legend_entry(run: Run) -> str:
     return run.label if run.lipschitz is None else f"{run.label}, L = {run.lipschitz:.4g}"
 
 
-def _draw_panel(by_time: Any, by_step: Any, panel: Panel, crop: float | None) -> None:
-    for run in panel.runs:
-        curves, seconds = np.asarray(run.values), np.asarray(run.seconds_per_seed)
-        if panel.optimum is not None:
-            curves = np.maximum(curves - panel.optimum, _SMALLEST_ERROR)
-        # Time zero has no place on a logarithmic axis, so these curves begin with the first step.
-        for axes, x, shown in ((by_time, seconds[1:], curves[:, 1:]), (by_step, range(len(seconds)), curves)):
-            if len(x):
-                plot_band(axes, x, shown, _legend_entry(run), marker="o", markevery=[len(x) - 1])
+def held_between_steps(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and values by seed, that draw f as constant until each step ends.
+
+    A straight line between two steps would credit a slow oracle with progress that it has not yet made.
+    """
+    return np.repeat(run.seconds_per_seed, 2)[1:], np.repeat(run.values, 2, axis=1)[:, :-1]
+
+
+def _certified_lower_bound(panel: Panel) -> float:
+    """The best bound on f* that a final gap gives. No objective here is negative."""
+    ends = [end for run in panel.runs for end in zip(run.values, run.gaps[-1], strict=True)]
+    return max([0.0, *(values[-1] - gap for values, gap in ends if gap is not None)])
+
+
+def _draw_run(by_time: Any, by_step: Any, run: Run, optimum: float | None) -> None:
+    label = legend_entry(run)
+    if run.label == DEFAULT_SOLVER:
+        label += f": f = {run.values[0][-1]:.5f} in {run.seconds[-1]:.2g} s"
+    curves = ((by_time, *held_between_steps(run)), (by_step, range(len(run.seconds)), np.asarray(run.values)))
+    for axes, x, values in curves:
+        shown = values if optimum is None else np.maximum(values - optimum, _SMALLEST_ERROR)
+        plot_band(axes, x, shown, label, marker="o", markevery=[len(x) - 1])
+
+
+def _draw_panel(by_time: Any, by_step: Any, panel: Panel, results: Results) -> None:
+    # On the graph f falls by many powers of ten, which a linear axis would show as a flat line.
+    optimum = _certified_lower_bound(panel) if results.name == "graph" else panel.optimum
     for axes in (by_time, by_step):
         axes.grid(alpha=0.25)
-        if panel.optimum is None:
-            axes.set(ylabel="objective f", yscale="linear")
+        if optimum is None:
+            axes.set_ylabel("objective f")
             axes.ticklabel_format(axis="y", useOffset=False)
         else:
             axes.set(ylabel=f"f − f*, cut off at {_SMALLEST_ERROR:g}", yscale="log")
-            axes.set_ylim(_SMALLEST_ERROR / 3, 20)
-    by_time.set(title=panel.title, xlabel="method time per seed (s), from the first step", xscale="log")
+    for run in panel.runs:
+        if run.label == DEFAULT_SOLVER:
+            # It comes last, and the axes keep the range of the other methods.
+            for axes in (by_time, by_step):
+                axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+        _draw_run(by_time, by_step, run, optimum)
+    by_time.set(title=panel.title, xlabel="method time per seed (s)")
     by_step.set_xlabel("step")
-    if crop is not None and crop < by_time.get_xlim()[1]:
+    if (crop := results.settings.get("crop_seconds", math.inf)) < by_time.get_xlim()[1]:
         by_time.axvline(crop, color="grey", linestyle=":")
         by_time.set_xlabel("method time per seed (s); dotted: the paper's crop")
     by_step.legend(fontsize="small")
 
 
-def draw(results: Results, path: Path) -> None:
+def draw(results: Results) -> "Figure":
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 7.5), layout="constrained")
@@ -50,7 +76,7 @@ def draw(results: Results, path: Path) -> None:
     for (by_time, by_step), panel in zip(
         figure.subplots(2, len(results.panels), squeeze=False).T, results.panels, strict=True
     ):
-        _draw_panel(by_time, by_step, panel, results.settings.get("crop_seconds"))
+        _draw_panel(by_time, by_step, panel, results)
     note = f"Bands are one standard deviation over the seeds, and a dot ends each run. {timing_note(results)}"
     figure.supxlabel(textwrap.fill(note, 150), fontsize="small")
-    figure.savefig(path, dpi=100)
+    return figure

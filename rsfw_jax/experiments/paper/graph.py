@@ -1,6 +1,7 @@
 """Semi-supervised learning on a neighbour graph of Covertype, in float64."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from rsfw_jax.experiments import extras
 from rsfw_jax.experiments.data.datasets import load_covertype
 from rsfw_jax.experiments.data.graphs import knn_laplacian
 from rsfw_jax.experiments.data.sources import Source
-from rsfw_jax.experiments.paper.experiment import Experiment, panel_title
+from rsfw_jax.experiments.paper.bisection import FullByBisection
+from rsfw_jax.experiments.paper.experiment import Experiment, bounded_panel
 from rsfw_jax.experiments.paper.programs import Method, Problem
-from rsfw_jax.experiments.paper.results import Panel
+from rsfw_jax.experiments.paper.results import Panel, Run
 from rsfw_jax.experiments.paper.runner import Runner
 
 
@@ -25,7 +27,7 @@ class GraphProblem(Problem):
     energy: rsfw.GraphEnergy
     hidden_labels: np.ndarray
 
-    def constraint(self, bound: Array) -> rsfw.ConvexSet:
+    def constraint(self, bound: Array) -> rsfw.GraphEnergy:
         return eqx.tree_at(lambda energy: energy.level, self.energy, bound)
 
     def accuracy(self, x: np.ndarray) -> float:
@@ -44,14 +46,16 @@ class Graph(Experiment):
     gamma: float = 0.05
     beta4: float = 0.01
     dimension: int = 20
-    segments: tuple[int, ...] = (25,) * 4
-    full_segments: tuple[int, ...] = (5,) * 20
+    windows: tuple[float, ...] = (150.0, 10.0)
+    """The seconds of method time per seed for which the methods run at each level."""
+    segment_steps: int = 100
+    full_segment_steps: int = 5
     crop_seconds: float = 150.0
 
     def quick(self) -> Experiment:
         return dataclasses.replace(
-            self, num_nodes=2000, num_labelled=101, levels=(1000.0, 0.9), dimension=10, segments=(40,),
-            full_segments=(40,),
+            self, num_nodes=2000, num_labelled=101, levels=(1000.0, 0.9), dimension=10, windows=(0.5, 0.25),
+            segment_steps=40,
         )  # fmt: skip
 
     def describe(self) -> str:
@@ -70,17 +74,20 @@ class Graph(Experiment):
             rsfw.GraphEnergy(laplacian, self.mu, self.gamma, self.beta4, self.levels[0]),
             labels[self.num_labelled :],
         )
-        runner = runner.limited_to(self.crop_seconds)
-        full = Method(rsfw.Full(), rsfw.Directional())
-        random = Method(rsfw.Gaussian(self.dimension), rsfw.Directional(), runner.seeds)
+        step, full = rsfw.Directional(), [self.full_segment_steps]
+
+        def runs(level: float, window: float) -> list[Run]:
+            run = functools.partial(runner.run, problem=problem, bounds=[level], window=window)
+            bisection = Method(FullByBisection(problem.constraint(jnp.asarray(level, jnp.float64))), step)
+            random = Method(rsfw.Gaussian(self.dimension), step, runner.seeds)
+            return [
+                *run("full FW, bisection", method=bisection, segments=full),
+                *run("full FW, our oracle", method=Method(rsfw.Full(), step), segments=full, in_paper=False),
+                *run(f"RSFW d = {self.dimension}", method=random, segments=[self.segment_steps]),
+                runner.run_default(problem, level),
+            ]
+
         return [
-            Panel(
-                panel_title("τ", level, is_papers=index == 0),
-                [
-                    *runner.run("full FW", problem, full, [level], self.full_segments),
-                    *runner.run(f"RSFW d = {self.dimension}", problem, random, [level], self.segments),
-                    runner.run_default(problem, level),
-                ],
-            )
-            for index, level in enumerate(self.levels)
+            bounded_panel("τ", level, runs(level, window), is_papers=index == 0)
+            for index, (level, window) in enumerate(zip(self.levels, self.windows, strict=True))
         ]

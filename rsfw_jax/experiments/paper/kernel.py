@@ -1,6 +1,8 @@
 """The three kernel-logistic experiments on HIGGS, in float32."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ import rsfw_jax as rsfw
 from rsfw_jax.experiments.data.datasets import Split, load_higgs
 from rsfw_jax.experiments.data.features import RandomFourierFeatures
 from rsfw_jax.experiments.data.sources import Source
-from rsfw_jax.experiments.paper.experiment import Experiment, panel_title
+from rsfw_jax.experiments.paper.experiment import Experiment, bounded_panel
 from rsfw_jax.experiments.paper.programs import Method, Problem, SharedHaar
 from rsfw_jax.experiments.paper.results import Panel, Run
 from rsfw_jax.experiments.paper.runner import Runner
@@ -42,7 +44,9 @@ class _OnHiggs(Experiment):
     num_features: int
     kernel_ridge: float = 1e-3
     l2: float = 2e-2
-    radii: tuple[float, ...] = (1.0, 0.1)
+    bandwidth: float = math.sqrt(14)
+    """The σ of the kernel exp(−‖x − y‖²/2σ²). With 28 inputs, this is the usual exp(−‖x − y‖²/28)."""
+    radii: tuple[float, ...]
     """The paper's radius, then one at which the constraint binds."""
     dimensions: tuple[int, ...] = (30, 50, 100)
     segments: tuple[int, ...] = (4, 24, 24, 24, 24)
@@ -55,41 +59,69 @@ class _OnHiggs(Experiment):
     def load(self, source: Source) -> Split:
         return load_higgs(self.num_train, self.num_test, source=source)
 
-    def problem(self, data: Split, *, condition: float | None, metric_ridge: float = 0.0) -> KernelProblem:
-        features = RandomFourierFeatures(0, data.train_inputs.shape[1], self.num_features)
+    def _problem(self, data: Split, diagonal: Array | None, metric_ridge: float) -> KernelProblem:
+        num_inputs = data.train_inputs.shape[1]
+        features = RandomFourierFeatures(0, num_inputs, self.num_features, bandwidth=self.bandwidth)
         kernel = rsfw.FeatureKernel(features(data.train_inputs), self.kernel_ridge)
-        diagonal = None if condition is None else np.geomspace(1, condition, self.num_train)
         return KernelProblem(
             rsfw.KernelLogistic(kernel, data.train_labels, self.l2),
             jnp.zeros(self.num_train, jnp.float32),
             features(data.test_inputs),
             data.test_labels,
-            None if diagonal is None else jnp.asarray(diagonal, jnp.float32),
+            diagonal,
             metric_ridge,
         )
 
-    def describe(self) -> str:
+    def _sizes(self) -> str:
         return f"HIGGS, n = {self.num_train:,}, m = {self.num_features:,}"
+
+    def describe(self) -> str:
+        return f"{self._sizes()}, bandwidth {self.bandwidth:.4g}"
 
     def _panels(self, runs_by_radius: list[list[Run]]) -> list[Panel]:
         return [
-            Panel(panel_title("R", radius, is_papers=index == 0), runs)
+            bounded_panel("R", radius, runs, is_papers=index == 0)
             for index, (radius, runs) in enumerate(zip(self.radii, runs_by_radius, strict=True))
         ]
 
 
 @dataclass(frozen=True, kw_only=True)
-class FixedL(_OnHiggs):
+class _OnDiagonalEllipsoid(_OnHiggs):
+    condition: float
+    diagonal_scale: float = 1.0
+    """The diagonal's largest entry. The entries are log-spaced."""
+
+    def with_choices(self, **choices: float) -> Experiment:
+        """The added radii follow the diagonal's scale, so that their sets stay the same and still bind."""
+        growth = math.sqrt(choices.get("diagonal_scale", self.diagonal_scale) / self.diagonal_scale)
+        papers, *added = self.radii
+        return dataclasses.replace(self, radii=(papers, *(growth * radius for radius in added)), **choices)
+
+    def problem(self, data: Split) -> KernelProblem:
+        diagonal = np.geomspace(self.diagonal_scale / self.condition, self.diagonal_scale, self.num_train)
+        return self._problem(data, jnp.asarray(diagonal, jnp.float32), 0.0)
+
+    def describe(self) -> str:
+        smallest = self.diagonal_scale / self.condition
+        return f"{super().describe()}, diagonal from {smallest:g} to {self.diagonal_scale:g}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedL(_OnDiagonalEllipsoid):
     title = "Short steps with the smallest stable L of a grid"
     num_features: int = 10_000
     condition: float = 1e4
+    radii: tuple[float, ...] = (1.0, 1e-3)
     grid: tuple[float, ...] = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3)
+    segments: tuple[int, ...] = (4,) + (12,) * 8
+    """They are short, because a rejected L is abandoned only when a segment ends."""
 
-    def run(self, data: Split, runner: Runner) -> list[Panel]:
-        problem = self.problem(data, condition=self.condition)
+    def select(
+        self, problem: KernelProblem, radius: float, dimensions: Sequence[int], runner: Runner
+    ) -> list[Run]:
+        """For each method, the run of the smallest L that never raises f, or else that of the largest."""
 
-        def selected(label: str, sections: SectionFamily, seeds: int | None, radius: float) -> Run:
-            """The run of the smallest L that never raises the objective, or else that of the largest."""
+        def selected(label: str, sections: SectionFamily, seeds: int | None) -> Run:
             trials: list[Run] = []
             rejected: list[dict[str, float]] = []
             for lipschitz in sorted(self.grid):
@@ -101,14 +133,54 @@ class FixedL(_OnHiggs):
             compile_seconds = sum(trial.compile_seconds for trial in trials)
             return dataclasses.replace(trials[-1], rejected=rejected, compile_seconds=compile_seconds)
 
-        def runs(radius: float) -> list[Run]:
-            return [
-                selected("full FW", rsfw.Full(), None, radius),
-                *(selected(f"RSFW d = {d}", rsfw.Haar(d), runner.seeds, radius) for d in self.dimensions),
-                runner.run_default(problem, radius),
-            ]
+        return [
+            selected("full FW", rsfw.Full(), None),
+            *(selected(f"RSFW d = {d}", rsfw.Haar(d), runner.seeds) for d in dimensions),
+        ]
 
-        return self._panels([runs(radius) for radius in self.radii])
+    def run(self, data: Split, runner: Runner) -> list[Panel]:
+        problem = self.problem(data)
+
+        def runs(radius: float, dimensions: Sequence[int]) -> list[Run]:
+            return [*self.select(problem, radius, dimensions, runner), runner.run_default(problem, radius)]
+
+        # A step costs in proportion to d, so the sets that the paper lacks get only the first d.
+        papers, *added = self.radii
+        return self._panels(
+            [runs(papers, self.dimensions), *(runs(radius, self.dimensions[:1]) for radius in added)]
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectedL(FixedL):
+    """The grid search of `FixedL` at the paper's radius, with a panel for each pair of choices."""
+
+    title = "How the selected L moves with the bandwidth and the diagonal's scale"
+    radii: tuple[float, ...] = (1.0,)
+    dimensions: tuple[int, ...] = (30,)
+    pairs: tuple[tuple[float, float], ...] = (
+        (math.sqrt(28), 1.0),
+        (math.sqrt(14), 1e4),
+        (math.sqrt(28), 1e4),
+    )
+    """Bandwidths and diagonal scales. They differ from those of `FixedL` in one, the other, and both."""
+
+    def with_choices(self, **choices: float) -> Experiment:
+        """With a choice, the table has just the one row."""
+        pair = (choices.get("bandwidth", self.bandwidth), choices.get("diagonal_scale", self.diagonal_scale))
+        return dataclasses.replace(self, pairs=(pair,)) if choices else self
+
+    def describe(self) -> str:
+        return self._sizes()
+
+    def run(self, data: Split, runner: Runner) -> list[Panel]:
+        def panel(bandwidth: float, scale: float) -> Panel:
+            title = f"bandwidth {bandwidth:.4g}, diagonal from {scale / self.condition:g} to {scale:g}"
+            problem = dataclasses.replace(self, bandwidth=bandwidth, diagonal_scale=scale).problem(data)
+            named = dataclasses.replace(runner, prefix=f"{title}: ")
+            return Panel(title, self.select(problem, self.radii[0], self.dimensions, named))
+
+        return [panel(*pair) for pair in self.pairs]
 
 
 def trace_bound(objective: rsfw.KernelLogistic) -> float:
@@ -120,14 +192,15 @@ def trace_bound(objective: rsfw.KernelLogistic) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SectionCurvature(_OnHiggs):
+class SectionCurvature(_OnDiagonalEllipsoid):
     title = "A section's curvature against the ambient trace bound"
     num_features: int = 1024
     condition: float = 1e6
+    radii: tuple[float, ...] = (1.0, 1e-4)
     safety: float = 1.5
 
     def run(self, data: Split, runner: Runner) -> list[Panel]:
-        problem = self.problem(data, condition=self.condition)
+        problem = self.problem(data)
         methods = {"full FW": Method(rsfw.Full(), rsfw.ShortStep(trace_bound(problem.objective)))}
         for d in self.dimensions:
             methods[f"RSFW d = {d}"] = Method(rsfw.Haar(d), rsfw.SectionCurvature(self.safety), runner.seeds)
@@ -154,8 +227,11 @@ class MatrixFree(_OnHiggs):
     segments: tuple[int, ...] = (10,) * 10
     crop_seconds: float = 60.0
 
+    def problem(self, data: Split) -> KernelProblem:
+        return self._problem(data, None, self.metric_ridge)
+
     def run(self, data: Split, runner: Runner) -> list[Panel]:
-        problem = self.problem(data, condition=None, metric_ridge=self.metric_ridge)
+        problem = self.problem(data)
         step = rsfw.ShortStep(self.lipschitz)
         # One segment, because each call factors ΦᵀΦ again.
         full = [

@@ -9,12 +9,12 @@ import jax
 
 from rsfw_jax.experiments import extras
 from rsfw_jax.experiments.data.sources import Source
-from rsfw_jax.experiments.paper import figure, results, table
+from rsfw_jax.experiments.paper import figure, overview, results, table
 from rsfw_jax.experiments.paper.checkpoints import Checkpoints
 from rsfw_jax.experiments.paper.corner import Corner
 from rsfw_jax.experiments.paper.experiment import Experiment
 from rsfw_jax.experiments.paper.graph import Graph
-from rsfw_jax.experiments.paper.kernel import FixedL, MatrixFree, SectionCurvature
+from rsfw_jax.experiments.paper.kernel import FixedL, MatrixFree, SectionCurvature, SelectedL
 from rsfw_jax.experiments.paper.runner import Runner
 
 EXPERIMENTS: dict[str, Experiment] = {
@@ -23,11 +23,18 @@ EXPERIMENTS: dict[str, Experiment] = {
     "matrix-free": MatrixFree(),
     "graph": Graph(),
     "corner": Corner(),
+    "selected-l": SelectedL(),
 }
+IN_PAPER = [name for name in EXPERIMENTS if name != "selected-l"]
+"""The experiments that `all` stands for."""
 
 
 def _results_path(name: str, scale: str, folder: Path) -> Path:
     return folder / f"{name}-{scale}.json"
+
+
+def saved_experiments(scale: str, folder: Path) -> list[str]:
+    return [name for name in EXPERIMENTS if _results_path(name, scale, folder).exists()]
 
 
 def redraw(name: str, scale: str, folder: Path) -> None:
@@ -35,20 +42,41 @@ def redraw(name: str, scale: str, folder: Path) -> None:
     extras.require("matplotlib", "Drawing the figures")
     path = _results_path(name, scale, folder)
     saved = results.load(path)
-    text = table.markdown(saved)
+    if name in IN_PAPER:
+        text, written = table.markdown(saved), f"Results, table and figure: {path}, .md and .png"
+        figure.draw(saved).savefig(path.with_suffix(".png"), dpi=100)
+    else:
+        text, written = table.selected_constants(saved), f"Results and table: {path} and .md"
     path.with_suffix(".md").write_text(text, encoding="utf-8")
-    figure.draw(saved, path.with_suffix(".png"))
-    print(f"\n{text}\nResults, table and figure: {path}, .md and .png", flush=True)
+    print(f"\n{text}\n{written}", flush=True)
+
+
+def draw_overview(scale: str, folder: Path) -> None:
+    """Write the paper's figure from whichever of its four experiments `folder` holds, if any."""
+    paths = {name: _results_path(name, scale, folder) for name in overview.TITLES}
+    if saved := {name: results.load(path) for name, path in paths.items() if path.exists()}:
+        target = folder / f"figure-{scale}.png"
+        overview.draw(saved).savefig(target, dpi=100)
+        print(f"The paper's figure: {target}", flush=True)
 
 
 def run(
-    name: str, scale: str, folder: Path, *, source: Source, seeds: int, time_limit: float | None, fresh: bool
+    name: str,
+    scale: str,
+    folder: Path,
+    *,
+    source: Source,
+    seeds: int,
+    time_limit: float | None,
+    fresh: bool,
+    choices: dict[str, float],
 ) -> None:
     """Do whatever `folder` lacks of this experiment. Turns on JAX's 64-bit mode for the process."""
     extras.require("matplotlib", "Drawing the figures")
     # The simplex's callback runs on another thread, which a context manager would not reach.
     jax.config.update("jax_enable_x64", True)
     experiment = EXPERIMENTS[name] if scale == "paper" else EXPERIMENTS[name].quick()
+    experiment = experiment.with_choices(**choices)
     print(f"{name}: {experiment.describe()}", flush=True)
     if folder.exists() and not folder.is_dir():
         raise results.ResultsError(f"{folder} is a file, but --out must be a folder.")

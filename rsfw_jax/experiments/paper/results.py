@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import platform
 from dataclasses import dataclass, field
@@ -13,7 +14,8 @@ import jax
 
 from rsfw_jax.runtime.files import atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+DEFAULT_SOLVER = "default solver"
 
 
 class ResultsError(Exception):
@@ -44,6 +46,11 @@ class Run:
     """The first step that raised the objective beyond rounding in some seed."""
     rejected: list[dict[str, float]] = field(default_factory=list)
     """The smaller constants of the grid, each with its `lipschitz` and `first_increase`."""
+    in_paper: bool = True
+    """Whether the paper runs this method, or we added it."""
+    num_steps: list[int] = field(default_factory=list)
+    num_unit_steps: list[int] = field(default_factory=list)
+    """How many of each seed's `num_steps` had α = 1. Both lists are empty in results of format 1."""
 
     @property
     def seconds_per_seed(self) -> list[float]:
@@ -96,13 +103,29 @@ def save(results: Results, path: Path) -> None:
         file.write(json.dumps(stored, allow_nan=False).encode())
 
 
+def _from_format_1(stored: dict[str, Any]) -> None:
+    """Add what format 1 left unsaid, because the releases that wrote it offered no choice."""
+    settings = stored["settings"]
+    if "num_features" in settings:
+        settings["bandwidth"] = math.sqrt(28)
+    if "condition" in settings:
+        settings["diagonal_scale"] = settings["condition"]
+    for panel in stored["panels"]:
+        for run in panel["runs"]:
+            run["in_paper"] = run["label"] != DEFAULT_SOLVER
+
+
 def load(path: Path) -> Results:
     if not path.exists():
         raise ResultsError(f"{path} does not exist. Run the experiment first, with this --scale and --out.")
     try:
         stored = json.loads(path.read_bytes())
-        if (found := stored.pop("format_version")) != FORMAT_VERSION:
-            raise ResultsError(f"{path} has format {found}, but this release reads format {FORMAT_VERSION}.")
+        if (found := stored.pop("format_version")) == 1:
+            _from_format_1(stored)
+        elif found != FORMAT_VERSION:
+            raise ResultsError(
+                f"{path} has format {found}, but this release reads formats 1 to {FORMAT_VERSION}."
+            )
         panels = [
             Panel(**{**panel, "runs": [Run(**run) for run in panel["runs"]]}) for panel in stored["panels"]
         ]

@@ -15,7 +15,7 @@ import rsfw_jax as rsfw
 from rsfw_jax.experiments.paper import clock
 from rsfw_jax.experiments.paper.checkpoints import Checkpoint, Checkpoints
 from rsfw_jax.experiments.paper.programs import Method, Problem, compile_segment, default_method, segment
-from rsfw_jax.experiments.paper.results import ResultsError, Run
+from rsfw_jax.experiments.paper.results import DEFAULT_SOLVER, ResultsError, Run
 
 _ROUNDING_UNITS = 8
 _DEFAULT_SOLVER_STEPS = 200
@@ -46,6 +46,9 @@ def _record(run: Run, method: Method, solution: rsfw.Solution, ticks: list[clock
     run.gaps.append(_finite_or_none(solution.gap))
     run.statuses = solution.status.name
     run.multipliers = _finite_or_none(solution.multiplier)
+    run.num_steps = solution.num_steps.tolist()
+    unit_steps = np.sum(solution.history.step_size == 1, axis=1)
+    run.num_unit_steps = (unit_steps + (run.num_unit_steps or 0)).tolist()
     run.first_increase = first_increase(run.values, values.dtype)
     if isinstance(method.step, rsfw.ShortStep):
         run.lipschitz = float(method.step.lipschitz)
@@ -67,12 +70,12 @@ class Runner:
     checkpoints: Checkpoints
     seeds: int
     time_limit: float | None = None
-
-    def limited_to(self, seconds: float) -> "Runner":
-        return dataclasses.replace(self, time_limit=min(seconds, self.time_limit or math.inf))
+    prefix: str = ""
+    """It begins each run's name, which keeps apart the runs of one method on several problems."""
 
     def run_default(self, problem: Problem, bound: float) -> Run:
-        return self.run("default solver", problem, default_method(), [bound], [_DEFAULT_SOLVER_STEPS])[0]
+        method, segments = default_method(), [_DEFAULT_SOLVER_STEPS]
+        return self.run(DEFAULT_SOLVER, problem, method, [bound], segments, in_paper=False)[0]
 
     def run(
         self,
@@ -83,24 +86,28 @@ class Runner:
         segments: Sequence[int],
         *,
         trial: float | None = None,
+        window: float | None = None,
+        in_paper: bool = True,
     ) -> list[Run]:
         """One run for each bound, made together in segments of the given lengths.
 
         A run that is the `trial` of a step constant ends with the first segment that raises the objective.
+        A run with a `window` repeats its last segment until its method time per seed has passed that.
         """
-        name = f"{label}, bound {' and '.join(f'{bound:g}' for bound in bounds)}"
+        name = f"{self.prefix}{label}, bound {' and '.join(f'{bound:g}' for bound in bounds)}"
         name += "" if trial is None else f", L = {trial:g}"
         runs, finished, leaves = self.checkpoints.load(name) or Checkpoint(
-            [Run(label, sets_sharing_time=len(bounds)) for _ in bounds], False, []
+            [Run(label, sets_sharing_time=len(bounds), in_paper=in_paper) for _ in bounds], False, []
         )
         if finished:
             return runs
         fixed = (problem, method, jnp.asarray(np.asarray(bounds, problem.start.dtype)))
         state = _restored(leaves, *fixed, segments[0], None) if leaves else None
-        first, horizon = runs[0], sum(segments)
+        first, horizon = runs[0], sum(segments) if window is None else math.inf
+        time_limit = min(self.time_limit or math.inf, window or math.inf)
         with tqdm(desc=name, total=horizon, initial=len(first.seconds) - 1, unit="step") as bar:
             while not finished:
-                arguments = (*fixed, segments[len(first.gap_steps)], state)
+                arguments = (*fixed, segments[min(len(first.gap_steps), len(segments) - 1)], state)
                 program, compile_seconds = compile_segment(*arguments)
                 jax.block_until_ready(arguments)
                 with clock.ticking(lambda index: bar.update(min(index + 1, horizon) - bar.n)) as ticks:
@@ -113,9 +120,9 @@ class Runner:
                     _record(run, method, on_this_set, ticks, taken)
                     run.compile_seconds += compile_seconds
                 finished = (
-                    len(first.gap_steps) == len(segments)
+                    (window is None and len(first.gap_steps) == len(segments))
                     or not any("MAX_STEPS" in run.statuses for run in runs)
-                    or first.seconds_per_seed[-1] >= (self.time_limit or math.inf)
+                    or first.seconds_per_seed[-1] >= time_limit
                     or (trial is not None and first.first_increase is not None)
                 )
                 if finished:

@@ -99,6 +99,9 @@ def test_bad_data_gives_one_line(command, cause, tmp_path, capsys):
         ("reproduce higgs", "invalid choice"),
         ("reproduce all --seeds 0", "at least 1"),
         ("reproduce all --time-limit nan", "positive number"),
+        ("reproduce all --bandwidth 0", "positive number"),
+        ("reproduce graph --bandwidth 2", "does not apply to graph"),
+        ("reproduce matrix-free --diagonal-scale 2", "does not apply to matrix-free"),
         ("reproduce all --fresh --redraw", "not allowed"),
     ],
 )

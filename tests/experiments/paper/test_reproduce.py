@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from places import ROOT
+from stored_runs import assert_certificates_hold
 
 import rsfw_jax as rsfw
+from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
 from rsfw_jax.experiments.cli import main
-from rsfw_jax.experiments.paper import clock, programs, results, runner, table
+from rsfw_jax.experiments.paper import clock, programs, results, runner
 from rsfw_jax.experiments.paper.checkpoints import Checkpoint, Checkpoints
 from rsfw_jax.experiments.paper.reproduce import EXPERIMENTS
 from rsfw_jax.experiments.paper.simplex import Simplex
@@ -19,11 +20,12 @@ from rsfw_jax.experiments.paper.simplex import Simplex
 KERNEL = {"num_train": 120, "num_test": 60, "num_features": 16, "dimensions": (5,), "segments": (6,)}
 TINY = {
     "fixed-l": {**KERNEL, "segments": (6, 6, 6)},
+    "selected-l": {**KERNEL, "segments": (6, 6, 6)},
     "section-curvature": KERNEL,
-    "matrix-free": {**KERNEL, "radii": (1.0, 0.01), "lipschitz": 0.1, "segments": (2, 2, 2)},
+    "matrix-free": {**KERNEL, "radii": (1.0, 0.01), "lipschitz": 0.1, "segments": (2, 2, 2), "bandwidth": 28**0.5},
     "graph": {
         "num_nodes": 80, "neighbours": 5, "num_labelled": 20, "levels": (1000.0, 0.01), "dimension": 4,
-        "segments": (6,), "full_segments": (6,),
+        "windows": (0.05, 1e-9), "segment_steps": 6, "full_segment_steps": 6,
     },
     "corner": {"segments": (300,)},
 }  # fmt: skip
@@ -71,18 +73,9 @@ def default_solver_repeats(monkeypatch):
 
 def dense_kernel(name, data):
     experiment = EXPERIMENTS[name]
-    objective = experiment.problem(experiment.load(data), condition=None).objective
+    objective = experiment.problem(experiment.load(data)).objective
     features = np.asarray(objective.kernel.features, np.float64)
     return features @ features.T + experiment.kernel_ridge * np.eye(len(features))
-
-
-def assert_certificates_hold(panel, certified=True):
-    """No run ends below another's certified lower bound, and the last run ends lowest."""
-    finals = np.array([curve[-1] for run in panel.runs for curve in run.values])
-    gaps = np.array([gap for run in panel.runs for gap in run.gaps[-1]])
-    assert np.max(finals - gaps) <= finals.min() + 1e-6
-    assert set(panel.runs[-1].statuses) == {"SUCCESS"} or not certified
-    assert finals[-1] <= finals.min() + 1e-4
 
 
 def test_the_grid_stops_at_the_first_constant_that_never_raises_the_objective(panels):
@@ -151,18 +144,28 @@ def test_finished_results_are_reused_redrawn_and_protected(command, tmp_path, ca
         assert cause in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "folder", ["docs/results", "tests/samples/results_format_1", "tests/samples/results_release_0.2.0"]
-)
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_published_results_and_those_of_the_first_release_open_and_have_the_papers_settings(name, folder):
-    path = ROOT / folder / f"{name}-paper.json"
-    stored = results.load(path)
-    assert table.markdown(stored) == path.with_suffix(".md").read_text("utf-8")
-    settings = json.loads(json.dumps(dataclasses.asdict(EXPERIMENTS[name])))
-    assert {key: stored.settings[key] for key in settings} == settings
-    for panel in stored.panels:
-        assert_certificates_hold(panel)
+@pytest.mark.exhaustive
+def test_the_choices_reach_the_problem_and_the_table_of_constants(command, panels, data, tmp_path):
+    choices = ("--bandwidth", "2", "--diagonal-scale", "100")
+    full, random, _ = panels("fixed-l", *choices)[0].runs
+    assert results.load(tmp_path / "fixed-l-paper.json").settings["radii"] == pytest.approx([1, 0.01])
+
+    split = load_higgs(120, 60, source=data)
+    features = RandomFourierFeatures(0, 28, 16, bandwidth=2.0)(split.train_inputs)
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features, 1e-3), split.train_labels, 0.02)
+    alone = rsfw.minimize(
+        objective, jnp.zeros(120, jnp.float32), rsfw.Ellipsoid(np.geomspace(0.01, 100, 120), 1.0), key=1,
+        sections=rsfw.Haar(5), step=rsfw.ShortStep(random.lipschitz), rtol=0, max_steps=18, history=True,
+    )  # fmt: skip
+    np.testing.assert_allclose(random.values[1], alone.history.value, atol=2e-6)
+    assert random.num_steps == [18, 18]
+    assert random.num_unit_steps[1] == np.sum(alone.history.step_size == 1)
+
+    (row,) = panels("selected-l", *choices)
+    assert [run.values for run in row.runs] == [full.values, random.values]
+    written = f"| bandwidth 2, diagonal from 0.01 to 100 | {full.lipschitz:g} | {random.lipschitz:g} |"
+    assert written in (tmp_path / "selected-l-paper.md").read_text("utf-8")
+    assert len({panel.runs[0].values[0][-1] for panel in panels("selected-l", "--fresh")}) == 3
 
 
 def test_a_damaged_checkpoint_is_named(tmp_path):
@@ -194,7 +197,7 @@ def test_radii_that_share_a_sweep_follow_their_own_runs(panels, data):
     assert loose.runs[1].seconds == tight.runs[1].seconds
 
     experiment = EXPERIMENTS["matrix-free"]
-    problem = experiment.problem(experiment.load(data), condition=None, metric_ridge=experiment.metric_ridge)
+    problem = experiment.problem(experiment.load(data))
     for radius, panel in zip(experiment.radii, (loose, tight), strict=True):
         alone = rsfw.minimize(
             problem.objective, problem.start, problem.constraint(radius), key=1, sections=rsfw.Haar(5),
@@ -216,16 +219,24 @@ def test_the_graph_constraint_binds_only_at_the_low_level(panels, default_solver
     loose, tight = panels("graph")
     assert_certificates_hold(loose, certified=False)
     assert_certificates_hold(tight, certified=False)
-    full = tight.runs[0]
-    assert loose.runs[0].values[0][-1] < 1e-3
+    bisection, full, random, _ = tight.runs
+    assert loose.runs[1].values[0][-1] < 1e-3
     assert full.values[0][-1] - full.gaps[-1][0] > 0.01
     assert full.accuracies[0] > 0.8
+    np.testing.assert_allclose(bisection.values, full.values, rtol=1e-3)
+    assert [run.in_paper for run in tight.runs] == [True, False, True, False]
+
+    # A run ends with the first segment that passes its window.
+    assert random.gap_steps == [6]
+    *earlier, last = (loose.runs[2].seconds_per_seed[step] for step in loose.runs[2].gap_steps)
+    assert max(earlier, default=0) < 0.05
+    assert last >= 0.05 or "MAX_STEPS" not in loose.runs[2].statuses
 
 
 def test_random_sections_stall_at_the_corner_and_do_not_claim_success(panels, default_solver_repeats):
     default_solver_repeats(programs.Method(rsfw.Full(), rsfw.ShortStep(1.0), rtol=None), 300)
     simplex, ball = panels("corner")
-    random, full, _ = simplex.runs
+    open_loop, random, full, _ = simplex.runs
     errors = np.array(random.values)[:, -1] - 8
     assert random.statuses == ["MAX_STEPS", "MAX_STEPS"]
     assert np.all(errors > 2)
@@ -233,10 +244,13 @@ def test_random_sections_stall_at_the_corner_and_do_not_claim_success(panels, de
     assert np.all(np.sum(np.diff(random.values) < -1e-9, axis=1) > 10)
     assert full.statuses == ["SUCCESS"]
     assert full.values[0][-1] == pytest.approx(8)
-    assert ball.runs[0].statuses == ["SUCCESS", "SUCCESS"]
+    assert ball.runs[1].statuses == ["SUCCESS", "SUCCESS"]
+    assert open_loop.statuses == ["MAX_STEPS", "MAX_STEPS"]
+    assert np.all(np.array(open_loop.values)[:, -1] - 8 > 4)
+    assert np.all(np.array(ball.runs[0].values)[:, -1] - 8 < 1)
 
     # From the interior the method crawls. In a corner no section has a feasible direction at all.
-    cornered = panels("corner", "--fresh", delta=0.0)[0].runs[0]
+    cornered = panels("corner", "--fresh", delta=0.0)[0].runs[1]
     assert cornered.statuses == ["STALLED", "STALLED"]
     np.testing.assert_allclose(cornered.values, 12.5)
     np.testing.assert_allclose(cornered.gaps[-1], 5)
@@ -264,6 +278,7 @@ def test_rounding_is_not_an_increase():
 
 def test_quick_scale_changes_sizes_and_no_constant():
     constants = {"kernel_ridge", "metric_ridge", "l2", "condition", "grid", "safety", "mu", "gamma", "beta4"}
+    constants |= {"bandwidth", "diagonal_scale", "pairs", "beta0"}
     for experiment in EXPERIMENTS.values():
         paper, quick = dataclasses.asdict(experiment), dataclasses.asdict(experiment.quick())
         changed = {key for key in paper if paper[key] != quick[key]}
