@@ -87,6 +87,7 @@ nav:
       - All the tables: benchmarks/results/suite.md
   - The paper:
       - reproduction.md
+      - The fixed-L experiment: notebooks/05_fixed_l.md
       - data.md
   - Reference:
       - reference/solving.md

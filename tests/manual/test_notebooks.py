@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from places import ROOT
 
+from rsfw_jax.experiments.paper.kernel import FixedL
+
 FOLDER = ROOT / "notebooks"
-NAMES = ["01_first_solve", "02_higgs_sweep", "03_optax_training", "04_your_own_constraint"]
+NAMES = ["01_first_solve", "02_higgs_sweep", "03_optax_training", "04_your_own_constraint", "05_fixed_l"]
 
 
 def code_cells(name):
@@ -64,13 +66,18 @@ def test_first_solve(execute):
     assert found["errors"][-1] < 0.01 * found["errors"][0]
 
 
-def test_higgs_sweep(execute, tmp_path, monkeypatch):
+@pytest.fixture
+def generated_higgs(tmp_path, monkeypatch):
     generator = np.random.default_rng(0)
     labels = generator.integers(0, 2, (300, 1))
     np.savetxt(
         tmp_path / "HIGGS.csv", np.hstack([labels, generator.normal(labels, 1, (300, 28))]), delimiter=","
     )
     monkeypatch.setenv("RSFW_DATA", str(tmp_path))
+
+
+@pytest.mark.usefixtures("generated_higgs")
+def test_higgs_sweep(execute):
     found = execute("02_higgs_sweep", num_train=200, num_test=100, num_features=32, num_seeds=2, d=4)
     runs, best = found["runs"], found["best"]
     assert best.success
@@ -94,3 +101,27 @@ def test_your_own_constraint(execute):
     cosine = normal @ (target - x) / np.linalg.norm(normal) / np.linalg.norm(target - x)
     assert cosine == pytest.approx(1, abs=1e-5)
     assert np.sum(np.exp(2 * x) - 2 * x) == pytest.approx(5, abs=1e-4)
+
+
+def test_the_switch_of_the_fixed_l_notebook_gives_the_papers_settings():
+    variables, paper = {}, FixedL()
+    exec(code_cells("05_fixed_l")[0].source.replace("paper_size = False", "paper_size = True"), variables)
+    for name in ("num_train", "num_features", "dimensions", "grid", "bandwidth", "condition"):
+        assert variables[name] == getattr(paper, name)
+    assert variables["num_steps"] == sum(paper.segments)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("generated_higgs")
+def test_fixed_l(execute):
+    found = execute("05_fixed_l", num_train=200, num_features=32, num_seeds=2, dimensions=(4,), num_steps=20)
+    assert list(found["selected"]) == ["full FW", "RSFW d = 4"]
+    for (lipschitz, values), (sections, seeds) in zip(
+        found["selected"].values(), found["methods"].values(), strict=True
+    ):
+        assert values.shape == (seeds, 21)
+        assert np.diff(values).max() < 1e-6
+        assert values[:, -1].max() < np.log(2)
+        for smaller in found["grid"][: found["grid"].index(lipschitz)]:
+            assert np.diff(found["curves"](sections, seeds, smaller)).max() > 0
+    assert found["selected"]["full FW"][0] > found["grid"][0]

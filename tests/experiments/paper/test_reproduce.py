@@ -22,7 +22,9 @@ TINY = {
     "fixed-l": {**KERNEL, "segments": (6, 6, 6)},
     "selected-l": {**KERNEL, "segments": (6, 6, 6)},
     "section-curvature": KERNEL,
-    "matrix-free": {**KERNEL, "radii": (1.0, 0.01), "lipschitz": 0.1, "segments": (2, 2, 2), "bandwidth": 28**0.5},
+    "matrix-free": {
+        **KERNEL, "radii": (1.0, 0.01), "lipschitz": 0.1, "segments": (2, 2, 2), "bandwidth": 28**0.5,
+    },
     "graph": {
         "num_nodes": 80, "neighbours": 5, "num_labelled": 20, "levels": (1000.0, 0.01), "dimension": 4,
         "windows": (0.05, 1e-9), "segment_steps": 6, "full_segment_steps": 6,
