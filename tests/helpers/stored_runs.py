@@ -1,4 +1,4 @@
-"""The runs whose files release 0.2 stored in `samples/`. A change here would orphan those files."""
+"""Runs that are stored. A change to those of release 0.2 would orphan their files in `samples/`."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,3 +47,12 @@ def training_step(transform, params, state):
     gradient = {part: params[part] - target for part, target in TRAINING_TARGET.items()}
     updates, state = transform.update(gradient, state, params)
     return optax.apply_updates(params, updates), state
+
+
+def assert_certificates_hold(panel, certified=True):
+    """No run ends below another's certified lower bound, and the last run ends lowest."""
+    finals = np.array([curve[-1] for run in panel.runs for curve in run.values])
+    gaps = np.array([gap for run in panel.runs for gap in run.gaps[-1]])
+    assert np.max(finals - gaps) <= finals.min() + 1e-6
+    assert set(panel.runs[-1].statuses) == {"SUCCESS"} or not certified
+    assert finals[-1] <= finals.min() + 1e-4
