@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         "--scale",
         choices=["quick", "paper"],
         default="quick",
-        help="quick takes minutes for all five, paper 90 minutes on two cores (default: %(default)s)",
+        help="quick takes minutes for all five, paper over an hour on a CPU (default: %(default)s)",
     )
     paper.add_argument(
         "--data",

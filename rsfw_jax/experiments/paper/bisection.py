@@ -91,7 +91,7 @@ class _Bracket(NamedTuple):
     outside: Array
     """The smallest t whose minimiser was not, or infinity."""
     level_error: Array
-    count: int
+    num_solves: int
 
 
 def lowest_point(energy: rsfw.GraphEnergy, g: Array, warm_start: Array) -> Array:
@@ -103,7 +103,7 @@ def lowest_point(energy: rsfw.GraphEnergy, g: Array, warm_start: Array) -> Array
 
     def unfinished(bracket: _Bracket) -> Array:
         is_wide = bracket.outside > (1 + _LEVEL_TOLERANCE / 2) * bracket.inside
-        return (bracket.level_error > _LEVEL_TOLERANCE) & is_wide & (bracket.count < _MOST_ITERATIONS)
+        return (bracket.level_error > _LEVEL_TOLERANCE) & is_wide & (bracket.num_solves < _MOST_ITERATIONS)
 
     def halve(bracket: _Bracket) -> _Bracket:
         t = bracket.next_t
@@ -112,7 +112,7 @@ def lowest_point(energy: rsfw.GraphEnergy, g: Array, warm_start: Array) -> Array
         inside, outside = jnp.where(excess > 0, bracket.inside, t), jnp.where(excess > 0, t, bracket.outside)
         # While one end is still zero or infinite, the clip makes this a search for that end.
         middle = jnp.clip(jnp.sqrt(inside * outside), t / _BRACKET_GROWTH, t * _BRACKET_GROWTH)
-        return _Bracket(point, middle, inside, outside, jnp.abs(excess), bracket.count + 1)
+        return _Bracket(point, middle, inside, outside, jnp.abs(excess), bracket.num_solves + 1)
 
     # The first t satisfies the optimality system along the start's own direction.
     quadratic, quartic = _energy_terms(energy, start)

@@ -35,13 +35,14 @@ def _certified_lower_bound(panel: Panel) -> float:
 
 
 def _draw_run(by_time: Any, by_step: Any, run: Run, optimum: float | None) -> None:
-    label = legend_entry(run)
+    label, style = legend_entry(run), {"marker": "o"}
     if run.label == DEFAULT_SOLVER:
-        label += f": f = {run.values[0][-1]:.5f} in {run.seconds[-1]:.2g} s"
+        label += f": f = {run.values[0][-1]:.5f} in {run.seconds[-1]:.3g} s"
+        style["color"] = "black"
     curves = ((by_time, *held_between_steps(run)), (by_step, range(len(run.seconds)), np.asarray(run.values)))
     for axes, x, values in curves:
         shown = values if optimum is None else np.maximum(values - optimum, _SMALLEST_ERROR)
-        plot_band(axes, x, shown, label, marker="o", markevery=[len(x) - 1])
+        plot_band(axes, x, shown, label, markevery=[len(x) - 1], **style)
 
 
 def _draw_panel(by_time: Any, by_step: Any, panel: Panel, results: Results) -> None:
@@ -65,13 +66,13 @@ def _draw_panel(by_time: Any, by_step: Any, panel: Panel, results: Results) -> N
     if (crop := results.settings.get("crop_seconds", math.inf)) < by_time.get_xlim()[1]:
         by_time.axvline(crop, color="grey", linestyle=":")
         by_time.set_xlabel("method time per seed (s); dotted: the paper's crop")
-    by_step.legend(fontsize="small")
+    by_step.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
 
 
 def draw(results: Results) -> "Figure":
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    figure = Figure(figsize=(11, 8.2), layout="constrained")
     figure.suptitle(f"{results.title}\n{caption(results)}", fontsize="medium")
     for (by_time, by_step), panel in zip(
         figure.subplots(2, len(results.panels), squeeze=False).T, results.panels, strict=True

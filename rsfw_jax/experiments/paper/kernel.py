@@ -95,7 +95,8 @@ class _OnDiagonalEllipsoid(_OnHiggs):
         """The added radii follow the diagonal's scale, so that their sets stay the same and still bind."""
         growth = math.sqrt(choices.get("diagonal_scale", self.diagonal_scale) / self.diagonal_scale)
         papers, *added = self.radii
-        return dataclasses.replace(self, radii=(papers, *(growth * radius for radius in added)), **choices)
+        scaled = dataclasses.replace(self, radii=(papers, *(growth * radius for radius in added)))
+        return Experiment.with_choices(scaled, **choices)
 
     def problem(self, data: Split) -> KernelProblem:
         diagonal = np.geomspace(self.diagonal_scale / self.condition, self.diagonal_scale, self.num_train)

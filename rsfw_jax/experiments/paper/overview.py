@@ -52,7 +52,7 @@ def _provenance(results: Results) -> str:
     text = f"{caption(results)}; {results.settings['seeds']} seeds"
     if "bandwidth" in results.settings and "bandwidth" not in text:  # Format 1 did not describe it.
         text += f"; bandwidth {results.settings['bandwidth']:.4g}"
-    return textwrap.fill(text, 85)
+    return textwrap.fill(text, 95)
 
 
 def draw(saved: dict[str, Results]) -> "Figure":
