@@ -69,7 +69,7 @@ def pytest_collection_modifyitems(config, items):
     def is_wanted(item):
         if item.get_closest_marker("campaign"):
             return config.getoption("--campaigns")
-        is_slow = item.get_closest_marker("exhaustive") or item.name.startswith(listed)
+        is_slow = item.get_closest_marker("slow") or item.name.startswith(listed)
         return config.getoption("--slow") or not is_slow
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])

@@ -22,7 +22,7 @@ from rsfw_jax.designs.conversion import checked_design
 from rsfw_jax.linalg.conversion import as_operator
 
 N = 4
-exhaustive = pytest.mark.exhaustive
+exhaustive = pytest.mark.slow
 
 
 def frozen(values, dtype=None):

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import rsfw_jax as rsfw
 
-pytestmark = pytest.mark.exhaustive
+pytestmark = pytest.mark.slow
 
 N = 8
 TARGET = np.linspace(-1.0, 2.0, N)

@@ -70,7 +70,7 @@ def test_the_size_of_a_conflict(region, size, conflict):
     assert amount(describe_conflict(members)) == conflict
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_refusal_says_by_how_much_equalities_conflict():
     region = rsfw.Bounds(0.0) & rsfw.LinearEquality(TRANSPORT, [1, 2, 3, 2, 2, 2 + 4e-8])
     x0 = np.outer([1, 2, 3], VECTOR).ravel() / 3

@@ -62,7 +62,7 @@ def test_bounds_are_broadcast_over_a_pytree_and_answer_in_closed_form():
         box.lmo(x | {"b": np.array(1.0)})
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float32, 2e-3), (np.float64, 1e-7)])
 def test_a_section_that_is_the_whole_space_has_the_closed_form_vertex_from_any_vertex(dtype, accuracy):
     triangle = rsfw.Bounds(0.0) & rsfw.LinearInequality([1.0, 2.0], 1.0)
@@ -94,7 +94,7 @@ def test_membership_allows_for_rounding_and_no_more():
         assert not region.contains(np.array(outside))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_pull_inside_is_the_projection_and_names_members_in_conflict():
     region = BALL & BOX & BUDGET
     for point in np.random.default_rng(0).normal(size=(6, 4)) * np.logspace(-1, 2, 6)[:, None]:
@@ -110,7 +110,7 @@ def test_pull_inside_is_the_projection_and_names_members_in_conflict():
         (rsfw.Ball(0.4) & BOX & BUDGET).pull_inside(np.zeros(4))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     "region",

@@ -7,7 +7,7 @@ import pytest
 
 import rsfw_jax as rsfw
 
-pytestmark = pytest.mark.exhaustive
+pytestmark = pytest.mark.slow
 
 N = 6
 PARAMETERS = {

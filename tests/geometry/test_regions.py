@@ -90,7 +90,7 @@ def in_lens(s):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "tolerance"), [(np.float64, 1e-6), pytest.param(np.float32, 2e-3, marks=pytest.mark.exhaustive)]
+    ("dtype", "tolerance"), [(np.float64, 1e-6), pytest.param(np.float32, 2e-3, marks=pytest.mark.slow)]
 )
 def test_a_section_under_several_constraints_matches_cvxpy(dtype, tolerance):
     generator, s, x, most_binding = np.random.default_rng(0), cp.Variable(N), np.zeros(N), 0
@@ -106,7 +106,7 @@ def test_a_section_under_several_constraints_matches_cvxpy(dtype, tolerance):
     assert most_binding == 3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_iteration_runs_on_several_constraints():
     s = cp.Variable(N)
     solution = rsfw.minimize(LEAST_SQUARES, np.zeros(N), Lens(SHIFT), max_steps=30)

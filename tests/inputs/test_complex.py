@@ -98,7 +98,7 @@ def test_the_methods_of_a_set():
     assert not ball.contains(CENTER + 2.01j * direction)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_complex_set_meets_the_contract():
     check_set(rsfw.Ellipsoid(lambda z: HERMITIAN @ z, 0.5, CENTER, flat=False), CENTER)
 

@@ -65,8 +65,8 @@ KERNELS = {
         ("gaussian", np.float32),
         ("function", np.float64),
         ("fourier", np.float64),
-        pytest.param("gaussian", np.float64, marks=pytest.mark.exhaustive),
-        pytest.param("dense", np.float32, marks=pytest.mark.exhaustive),
+        pytest.param("gaussian", np.float64, marks=pytest.mark.slow),
+        pytest.param("dense", np.float32, marks=pytest.mark.slow),
     ],
 )
 def test_the_ball_of_any_kernel_is_solved_with_true_gaps(kind, dtype):
@@ -87,7 +87,7 @@ def test_the_ball_of_any_kernel_is_solved_with_true_gaps(kind, dtype):
         assert abs(solution.value - best) <= solution.gap
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("sections", [rsfw.Guided(), rsfw.Haar(200), rsfw.Full()], ids=type)
 def test_a_ball_with_a_ridge_and_a_plain_ball_work_with_every_family(sections):
     objective = rsfw.KernelLogistic(rsfw.GaussianKernel(INPUTS, 3.0, 0.1), SIGNS, 0.01)

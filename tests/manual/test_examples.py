@@ -57,7 +57,7 @@ def test_flax_training(flax_training, radius):
     assert results["RSFW"][1] > results["Adam"][1] - 0.015
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["portfolio", "kl_ball", "adversarial", "deblurring"])
 def test_composite_examples_are_certified_and_draw(name):
     script = example(name)
@@ -83,7 +83,7 @@ def test_composite_examples_are_certified_and_draw(name):
     assert np.all((excess >= -1e-6) & (excess <= solution.gap + 1e-6))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_trust_regions_reach_the_minimum_and_natural_gradients_beat_plain_ones():
     script = example("trust_region")
     path, _, natural, plain = results = script["main"]()
@@ -91,7 +91,7 @@ def test_trust_regions_reach_the_minimum_and_natural_gradients_beat_plain_ones()
     assert natural[-1] < plain[-1] / 3 and script["draw"](*results).axes
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_both_kernel_models_are_certified_and_separate_new_points():
     script = example("kernels")
     results, (points, labels) = script["main"](), script["spirals"](300)

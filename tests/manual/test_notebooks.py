@@ -111,7 +111,7 @@ def test_the_switch_of_the_fixed_l_notebook_gives_the_papers_settings():
     assert variables["num_steps"] == sum(paper.segments)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.usefixtures("generated_higgs")
 def test_fixed_l(execute):
     found = execute("05_fixed_l", num_train=200, num_features=32, num_seeds=2, dimensions=(4,), num_steps=20)

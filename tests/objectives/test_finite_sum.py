@@ -81,7 +81,7 @@ def test_a_run_stops_once_it_is_certified(least):
 
 @pytest.mark.parametrize(
     ("batch", "sections"),
-    [(1, rsfw.Guided()), (1, rsfw.Haar(4)), pytest.param(8, rsfw.Full(), marks=pytest.mark.exhaustive)],
+    [(1, rsfw.Guided()), (1, rsfw.Haar(4)), pytest.param(8, rsfw.Full(), marks=pytest.mark.slow)],
     ids=["guided", "haar", "full"],
 )
 def test_a_constant_batch_converges(batch, sections, least):
@@ -92,7 +92,7 @@ def test_a_constant_batch_converges(batch, sections, least):
     assert np.all(mean_loss(solution.x) - least < 1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_default_certifies_on_higgs(data_folder, dtype):
     split = load_higgs(60_000, 0, source=data_folder)
@@ -100,7 +100,7 @@ def test_the_default_certifies_on_higgs(data_folder, dtype):
     assert rsfw.sweep(objective, np.zeros(28, dtype), rsfw.Ball(0.5), seeds=8).success.all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_constant_batch_converges_with_open_loop_steps(least):
     objective = rsfw.FiniteSum(logistic, SIGNED, 1)
     options = {"seeds": 6, "step": rsfw.OpenLoop(), "rtol": 0.0}

@@ -61,7 +61,7 @@ def cases():
             (rsfw.Full(), "float32"),
         ]:
             name = f"{build.__name__}-{type(sections).__name__}-{dtype}"
-            marks = [] if name == "kernel_on_its_ball-Guided-float32" else [pytest.mark.exhaustive]
+            marks = [] if name == "kernel_on_its_ball-Guided-float32" else [pytest.mark.slow]
             yield pytest.param(build, sections, dtype, id=name, marks=marks)
 
 
@@ -98,7 +98,7 @@ LARGE_OBJECTIVES = {
 }
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BALLS)
 @pytest.mark.parametrize("name", LARGE_OBJECTIVES)
 def test_every_objective_traces_on_every_set_at_a_size_that_has_a_sketch(name, kind):

@@ -21,7 +21,7 @@ from rsfw_jax.inputs.closures import scalar_like, trace
 ROWS, N = 37, 3
 X0 = np.zeros(N)
 QUICK = {"sections": rsfw.Full(), "step": rsfw.OpenLoop(), "max_steps": 2}
-exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
+exhaustive = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def matrix(seed):

@@ -33,7 +33,7 @@ def test_a_solution_is_returned_and_continued():
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -57,7 +57,7 @@ def test_each_method_has_a_state_that_can_be_serialised(problem):
 
 @pytest.mark.parametrize(
     "region",
-    [rsfw.Ball(1.0), pytest.param(rsfw.Product({"w": rsfw.LpBall(1.5, 1.0)}), marks=pytest.mark.exhaustive)],
+    [rsfw.Ball(1.0), pytest.param(rsfw.Product({"w": rsfw.LpBall(1.5, 1.0)}), marks=pytest.mark.slow)],
     ids=["ball", "product"],
 )
 def test_a_training_step_takes_and_returns_the_state(region):

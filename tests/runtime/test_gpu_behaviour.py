@@ -77,7 +77,7 @@ def test_a_failed_lane_hands_no_nan_to_the_eigensolver_and_stays_failed(gpu_bran
 
 @pytest.mark.parametrize(
     "sections",
-    [rsfw.Haar(32), pytest.param(rsfw.Guided(), marks=pytest.mark.exhaustive)],
+    [rsfw.Haar(32), pytest.param(rsfw.Guided(), marks=pytest.mark.slow)],
     ids=["haar", "guided"],
 )
 def test_a_sweep_on_a_gpus_branches_is_certified(gpu_branches, sections):
@@ -127,7 +127,7 @@ def test_a_lane_draws_as_its_own_run_does_with_any_generator(generator):
     np.testing.assert_array_equal(jax.random.key_data(lanes).reshape(4, 2), alone)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_sweep_with_rbg_keys_equals_its_runs():
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 2)
     problem = rsfw.Quadratic(np.arange(1.0, 9), np.ones(8)), np.zeros(8), rsfw.Ball(1.0)

@@ -92,7 +92,7 @@ def test_seeds_by_rows_run_in_chunks_and_resume(on_devices, on_one_device):
     assert on_devices["resumed"] == on_devices["grid"]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_computed_features_kernels_and_composite_sets_take_sharded_rows(tmp_path):
     (found,) = run_workers(4, tmp_path, ("others",))
     for solve, count in sharding_worker.OTHER_PROBLEMS.items():

@@ -61,7 +61,7 @@ FORMS = {
 def forms():
     for name in FORMS:
         yield name, "float32", "eager"
-        yield pytest.param((name, "float64", "vmap"), marks=pytest.mark.exhaustive)
+        yield pytest.param((name, "float64", "vmap"), marks=pytest.mark.slow)
 
 
 @pytest.fixture(params=list(forms()), ids="-".join)
@@ -106,7 +106,7 @@ def test_a_metric_that_leaves_the_set_unbounded_is_no_success(form, lowest):
     assert "bounded" in message or "positive definite" in message
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["dense", "function"])
 def test_a_rotated_singular_metric_is_no_success(name, dtype):
     generator = np.random.default_rng(1)
@@ -140,7 +140,7 @@ def test_a_sparse_metric_that_is_not_symmetric_is_refused():
     [
         scipy.sparse.csr_array,
         np.asarray,
-        pytest.param(lambda matrix: Partial(product, matrix), marks=pytest.mark.exhaustive),
+        pytest.param(lambda matrix: Partial(product, matrix), marks=pytest.mark.slow),
     ],
     ids=["sparse", "dense", "function"],
 )

@@ -57,8 +57,8 @@ def test_lp_sections_through_zero_coordinates(name):
 
 def contract_cases():
     for name in SETS:
-        yield pytest.param(name, np.float32, marks=[pytest.mark.exhaustive] if name == "lp1.25" else [])
-        yield pytest.param(name, np.float64, marks=pytest.mark.exhaustive)
+        yield pytest.param(name, np.float32, marks=[pytest.mark.slow] if name == "lp1.25" else [])
+        yield pytest.param(name, np.float64, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("name", "dtype"), list(contract_cases()))

@@ -36,8 +36,7 @@ PROBLEMS = {
     "kernel": in_own_ball,
 }
 CASES = [pytest.param(name, CHEAP, id=name) for name in PROBLEMS] + [
-    pytest.param(name, {}, id=f"{name}-default", marks=pytest.mark.exhaustive)
-    for name in ("no weight", "features")
+    pytest.param(name, {}, id=f"{name}-default", marks=pytest.mark.slow) for name in ("no weight", "features")
 ]
 
 
@@ -65,7 +64,7 @@ def test_data_that_are_not_finite_are_blamed(name, options):
                 assert not solution.success and solution.gap == np.inf
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_missing_value_is_blamed_on_a_composite_set_and_with_an_intercept():
     boxed = rsfw.minimize(fit(spoiled(np.nan)), np.zeros(N), rsfw.Bounds(-1.0, 1.0))
     model = fit(spoiled(np.nan), intercept=True)
@@ -73,7 +72,7 @@ def test_a_missing_value_is_blamed_on_a_composite_set_and_with_an_intercept():
     assert all("objective's data hold NaN" in str(each.status) for each in (boxed, free))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [None, rsfw.Bounds(-5.0, 5.0)], ids=["alone", "in a box"])
 def test_a_kink_is_laid_on_the_function_that_has_it(others):
     @jax.jit

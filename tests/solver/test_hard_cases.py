@@ -46,7 +46,7 @@ def pairings():
             ["eager", "jit", "vmap"][(row + 2 * column) % 3],
         )
         if (kind, method, dtype, mode) not in QUICK:
-            yield pytest.param((kind, method, dtype, mode), marks=pytest.mark.exhaustive)
+            yield pytest.param((kind, method, dtype, mode), marks=pytest.mark.slow)
 
 
 def guarded_bowl(x, hessian, target, linear, valid_radius):
@@ -232,7 +232,7 @@ def test_new_data_do_not_recompile(solve, compilations):
 
 
 def each_ball():
-    return [pytest.param(kind, marks=[] if kind == "ball" else pytest.mark.exhaustive) for kind in BALLS]
+    return [pytest.param(kind, marks=[] if kind == "ball" else pytest.mark.slow) for kind in BALLS]
 
 
 @pytest.mark.parametrize("kind", each_ball())

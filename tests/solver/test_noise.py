@@ -63,7 +63,7 @@ def test_a_free_intercept_absorbs_offsets_and_its_gap_is_true(form, of_columns, 
         assert solution.success or not must_succeed
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_offsets_leave_a_logistic_fit_as_it_is():
     design, targets = regression(0, 0, 0)
     design = np.round(design * 64) / 64  # The offset is then added exactly.
@@ -118,7 +118,7 @@ def test_a_zero_slope_on_the_edge_of_the_domain_certifies_nothing(entropy, secti
     assert not solution.value - solution.gap > -3 / np.e + 1e-12
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_an_entropy_on_the_simplex_is_solved_from_a_vertex():
     costs = np.float32([-1.5, 0.2, 0.4, 0.9, 0.1])
     simplex = rsfw.Bounds(0.0) & rsfw.LinearEquality(np.ones(5), 1.0)
@@ -132,7 +132,7 @@ def test_an_entropy_on_the_simplex_is_solved_from_a_vertex():
     assert solved.success and abs(solved.value - best) <= solved.gap
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_class_without_rows_or_weight_gives_the_infimum(dtype):
     random = np.random.default_rng(0)
@@ -157,7 +157,7 @@ def test_a_class_without_rows_or_weight_gives_the_infimum(dtype):
     assert single.success and single.value == 0 and np.argmax(single.x[1]) == 1
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("label", [0, 1])
 def test_a_logistic_fit_of_one_class_gives_the_infimum(label):
     model = rsfw.LinearModel(regression(0, 0, 0)[0], np.full(ROWS, label), "logistic", 0.1, intercept=True)

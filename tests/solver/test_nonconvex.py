@@ -17,7 +17,7 @@ def attack(x, weights, readout):
 
 
 @pytest.mark.parametrize(
-    ("size", "dtype"), [(5, np.float32), pytest.param(300, np.float64, marks=pytest.mark.exhaustive)]
+    ("size", "dtype"), [(5, np.float32), pytest.param(300, np.float64, marks=pytest.mark.slow)]
 )
 def test_the_default_reaches_a_stationary_point_of_every_network(size, dtype):
     generator = np.random.default_rng(0)
@@ -42,7 +42,7 @@ def sets_and_methods():
     yield "own", rsfw.Full()
     for kind in BALLS:
         for sections in (rsfw.Guided(), rsfw.Haar(4)):
-            yield pytest.param(kind, sections, marks=pytest.mark.exhaustive)
+            yield pytest.param(kind, sections, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("kind", "sections"), list(sets_and_methods()))

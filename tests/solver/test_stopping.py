@@ -60,7 +60,7 @@ def steep(x, center, weights):
     return weights @ jnp.stack([jnp.sum(jnp.cosh(shifted)), jnp.sum(shifted**4), jnp.sum(shifted**2)])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("center", [0.0, 0.3])
 @pytest.mark.parametrize(("term", "optimum"), [(0, N), (1, 0), (2, 0)], ids=["cosh", "quartic", "square"])
 def test_starts_that_are_astronomically_high_and_minima_of_zero(term, optimum, center, dtype):
@@ -80,7 +80,7 @@ def domain_cases():
     yield N, np.float32, {}
     yield N, np.float64, {"sections": rsfw.Haar(N), "step": rsfw.Backtracking()}
     for case in [(N, np.float64, {"sections": rsfw.Haar(4)}), (300, np.float32, {}), (300, np.float64, {})]:
-        yield pytest.param(*case, marks=pytest.mark.exhaustive)
+        yield pytest.param(*case, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("size", "dtype", "method"), list(domain_cases()))

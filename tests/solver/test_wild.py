@@ -69,7 +69,7 @@ def by_the_paper(problem, sections):
     return x
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @np.errstate(all="ignore")
 def test_random_sections_get_as_far_as_the_papers_algorithm_in_numpy():
     """They are not ours to improve, so a plain implementation on the same rows sets the standard."""
@@ -143,7 +143,7 @@ def test_solver_and_referee_see_the_same_functions():
             assert not region.contains((site.shape.edge + 1e-4 * ray).astype(float)), seed
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype", "seed"),
     [
@@ -158,7 +158,7 @@ def test_the_hardest_problems_found(name, dtype, seed):
     assert outcome.findings == [], outcome.details
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.xfail(reason="steps jam at the edge of f's domain")
 @pytest.mark.parametrize("problem", JAMMED)
 def test_an_objective_with_a_domain_on_a_badly_scaled_set(problem):

@@ -47,7 +47,7 @@ def pairings():
     }
     for (shift, name), index in itertools.product(enumerate(kinds), range(len(RULES))):
         family, rule = FAMILIES[(index + 2 * shift + 1) % len(FAMILIES)], RULES[index]
-        marks = [] if (name, index) in quick else [pytest.mark.exhaustive]
+        marks = [] if (name, index) in quick else [pytest.mark.slow]
         yield pytest.param(
             name, family, rule, id=f"{name}-{type(family).__name__}-{type(rule).__name__}", marks=marks
         )

@@ -13,7 +13,7 @@ import rsfw_jax as rsfw
 from rsfw_jax.linalg.whitening import Frame, solve
 from rsfw_jax.sets.lp_projection import project_on_unit_ball
 
-exhaustive = pytest.mark.exhaustive
+exhaustive = pytest.mark.slow
 DTYPES = [np.float32, pytest.param(np.float64, marks=exhaustive)]
 # Beyond this size the Hessian is never formed.
 LARGE = 600

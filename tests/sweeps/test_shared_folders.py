@@ -46,7 +46,7 @@ def test_the_slower_of_two_problems_is_refused(tmp_path, monkeypatch, has_links)
     assert solved == []
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_two_sweeps_of_one_problem_share_the_folder_whatever_their_widths(tmp_path, monkeypatch):
     during_the_first_chunk(monkeypatch, lambda: run(tmp_path, lanes=2))
     first = run(tmp_path)

@@ -31,7 +31,7 @@ def assert_truthful(name, runs):
     assert np.all(runs.value - runs.gap <= optimum(name) + 1e-6)
 
 
-@pytest.fixture(scope="module", params=["ellipsoid", pytest.param("composite", marks=pytest.mark.exhaustive)])
+@pytest.fixture(scope="module", params=["ellipsoid", pytest.param("composite", marks=pytest.mark.slow)])
 def resumed(request, tmp_path_factory):
     """The stored folders must never be regenerated."""
     name = request.param

@@ -147,7 +147,7 @@ def test_a_users_family_and_rule_pass():
     testing.check_rule(Relaxed())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [

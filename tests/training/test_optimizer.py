@@ -168,7 +168,7 @@ WEIGHTS = np.geomspace(1, 1e4, 64).astype(np.float32)
             lambda x: np.linalg.norm(x, axis=1),
             jnp.bfloat16,
             rsfw.Guided(),
-            marks=pytest.mark.exhaustive,
+            marks=pytest.mark.slow,
         ),
         (
             rsfw.Ellipsoid(WEIGHTS, center=np.full(64, 0.5)),

@@ -105,7 +105,7 @@ def test_no_update_is_skipped_as_the_gradient_fades_through_the_subnormal_number
     assert np.all(np.asarray(momenta) < np.finfo(np.float32).tiny)
 
 
-@pytest.mark.parametrize("shape", [(600, 500), pytest.param((3, 3, 128, 256), marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("shape", [(600, 500), pytest.param((3, 3, 128, 256), marks=pytest.mark.slow)])
 def test_equal_entries_whose_roundings_all_lean_one_way_stay_inside(shape):
     @jax.jit
     def once(x, radius):

@@ -9,7 +9,7 @@ import pytest
 import sharded_training_worker
 
 
-@pytest.mark.parametrize("cases", ["two", pytest.param("all", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("cases", ["two", pytest.param("all", marks=pytest.mark.slow)])
 def test_updates_and_state_keep_their_placement_and_a_product_exchanges_only_sums(cases):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}

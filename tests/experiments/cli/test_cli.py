@@ -59,7 +59,7 @@ def test_the_area_under_the_curve_is_scikit_learns():
     assert demo.area_under_curve(scores, labels) == pytest.approx(roc_auc_score(labels, scores))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_demo_on_higgs_fits_a_model_worth_having(data_folder, capsys):
     assert main(["demo", "--data", str(data_folder)]) == 0
     assert printed(capsys.readouterr().out, "test AUC") > 0.73

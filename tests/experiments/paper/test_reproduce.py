@@ -146,7 +146,7 @@ def test_finished_results_are_reused_redrawn_and_protected(command, tmp_path, ca
         assert cause in capsys.readouterr().err
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_choices_reach_the_problem_and_the_table_of_constants(command, panels, data, tmp_path):
     choices = ("--bandwidth", "2", "--diagonal-scale", "100")
     full, random, _ = panels("fixed-l", *choices)[0].runs
@@ -189,7 +189,7 @@ def test_curvature_constants_bracket_the_true_one(panels, data):
     assert_certificates_hold(panel)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_radii_that_share_a_sweep_follow_their_own_runs(panels, data):
     loose, tight = panels("matrix-free")
     assert_certificates_hold(loose)
@@ -215,7 +215,7 @@ def test_radii_that_share_a_sweep_follow_their_own_runs(panels, data):
     assert "f32[2,3,5,120]" not in program, "each radius has rows of its own"
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_graph_constraint_binds_only_at_the_low_level(panels, default_solver_repeats):
     default_solver_repeats(programs.Method(rsfw.Full(), rsfw.Directional()), 6)
     loose, tight = panels("graph")

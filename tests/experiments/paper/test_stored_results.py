@@ -57,7 +57,7 @@ def test_results_of_earlier_releases_open_whole(name, release):
     assert all(line in lines for line in path.with_suffix(".md").read_text("utf-8").splitlines())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_results_of_earlier_releases_redraw(release, tmp_path):
     shutil.copytree(SAMPLES / release, tmp_path, dirs_exist_ok=True)
