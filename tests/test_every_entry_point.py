@@ -22,7 +22,7 @@ from rsfw_jax.designs.conversion import checked_design
 from rsfw_jax.linalg.conversion import as_operator
 
 N = 4
-exhaustive = pytest.mark.slow
+slow = pytest.mark.slow
 
 
 def frozen(values, dtype=None):
@@ -178,14 +178,14 @@ def test_a_model_with_classes_and_an_intercept_is_evaluated():
     assert float(model((frozen(np.zeros((N, 3))), frozen(np.zeros(3))))) == pytest.approx(np.log(3))
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_an_objective_is_minimised(name):
     objective = OBJECTIVES[name]()
     assert shape_of(lambda: rsfw.minimize(objective, X0, rsfw.Ball(1.0), **QUICK).x) == (N,)
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize("name", SETS)
 def test_a_set_answers_and_its_solution_is_differentiated(name):
     region, options = SETS[name](), {} if name == "Intersection" else QUICK
@@ -199,7 +199,7 @@ def test_a_set_answers_and_its_solution_is_differentiated(name):
     assert shape_of(jax.jacfwd(nearest), ONES) == (N, N)
 
 
-@exhaustive
+@slow
 def test_a_sweep_and_an_optimizer_run():
     objective, seeds = OBJECTIVES["Quadratic"](), frozen([5, 3])
     assert shape_of(lambda: rsfw.sweep(objective, X0, rsfw.Ball(1.0), seeds=seeds).x) == (2, N)
@@ -214,7 +214,7 @@ def test_a_sweep_and_an_optimizer_run():
         )
 
 
-@exhaustive
+@slow
 def test_the_checks_of_extensions_pass_and_fail():
     testing.check_set(SETS["Ball"](), X0)
     testing.check_objective(OBJECTIVES["Fourier LinearModel"](), X0)

@@ -21,7 +21,7 @@ from rsfw_jax.inputs.closures import scalar_like, trace
 ROWS, N = 37, 3
 X0 = np.zeros(N)
 QUICK = {"sections": rsfw.Full(), "step": rsfw.OpenLoop(), "max_steps": 2}
-exhaustive = functools.partial(pytest.param, marks=pytest.mark.slow)
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def matrix(seed):
@@ -156,8 +156,8 @@ def live_programs():
     return len(jax.extend.backend.get_backend().live_executables())
 
 
-@pytest.mark.parametrize("convert", [jnp.asarray, exhaustive(np.asarray)], ids=["jax", "numpy"])
-@pytest.mark.parametrize("use", [name if name in ALWAYS else exhaustive(name) for name in USES])
+@pytest.mark.parametrize("convert", [jnp.asarray, slow(np.asarray)], ids=["jax", "numpy"])
+@pytest.mark.parametrize("use", [name if name in ALWAYS else slow(name) for name in USES])
 def test_a_fold_leaves_neither_data_nor_a_program(use, convert):
     def fold(seed):
         data = convert(matrix(seed))
@@ -248,7 +248,7 @@ def test_a_solve_inside_jit_is_differentiable_after_its_function_has_gone():
     assert jax.grad(least)(2.0) == pytest.approx(-np.sqrt(N))
 
 
-@pytest.mark.parametrize("form", ["closure", exhaustive("calls a jitted closure")])
+@pytest.mark.parametrize("form", ["closure", slow("calls a jitted closure")])
 def test_x64_can_be_switched_on_after_a_first_solve(form):
     data = matrix(2)
     fun = FORMS[form](data)

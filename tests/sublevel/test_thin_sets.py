@@ -13,8 +13,8 @@ import rsfw_jax as rsfw
 from rsfw_jax.linalg.whitening import Frame, solve
 from rsfw_jax.sets.lp_projection import project_on_unit_ball
 
-exhaustive = pytest.mark.slow
-DTYPES = [np.float32, pytest.param(np.float64, marks=exhaustive)]
+slow = pytest.mark.slow
+DTYPES = [np.float32, pytest.param(np.float64, marks=slow)]
 # Beyond this size the Hessian is never formed.
 LARGE = 600
 
@@ -44,7 +44,7 @@ def assert_solved(h, case, dtype, **options):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("size", [N, pytest.param(LARGE, marks=exhaustive)])
+@pytest.mark.parametrize("size", [N, pytest.param(LARGE, marks=slow)])
 def test_regression_on_a_raw_date(size, dtype):
     generator = np.random.default_rng(0)
     for offset, spread in [(2010, 10), (1.7e9, 1e7), (1.7e9, 1e5), (1e6, 1)]:
@@ -84,11 +84,8 @@ def test_an_unsquared_norm(offset, p, dtype):
     ("h", "size"),
     [
         (thin.divergence, 100),
-        pytest.param(thin.divergence, 3000, marks=exhaustive),
-        *(
-            pytest.param(h, 100, marks=exhaustive)
-            for h in (thin.barrier, thin.hellinger, thin.binary_divergence)
-        ),
+        pytest.param(thin.divergence, 3000, marks=slow),
+        *(pytest.param(h, 100, marks=slow) for h in (thin.barrier, thin.hellinger, thin.binary_divergence)),
     ],
 )
 def test_a_function_with_a_domain(h, size, dtype):
@@ -108,7 +105,7 @@ def test_a_tiny_coordinate_that_should_grow_is_not_certified():
     assert_solved(thin.divergence, case._replace(start=start), np.float32)
 
 
-@exhaustive
+@slow
 def test_strong_convexity_is_a_proof_unless_it_is_contradicted():
     case = thin.stretched(np.random.default_rng(5), np.float64, N, 1e3, rotated=True)
     lowest = 2 * np.linalg.svd(case.data[0], compute_uv=False)[-1] ** 2
@@ -133,9 +130,7 @@ def gram_product(design, vector):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(
-    "form", ["function", *(pytest.param(f, marks=exhaustive) for f in ("dense", "sparse"))]
-)
+@pytest.mark.parametrize("form", ["function", *(pytest.param(f, marks=slow) for f in ("dense", "sparse"))])
 def test_an_ellipsoid_with_a_hidden_axis_has_a_true_gap(form, dtype):
     generator, successes = np.random.default_rng(6), 0
     for offset, spread in [(1, 1), (0, 1e9), (20, 10), (2010, 10), (1.7e9, 1e7), (1.7e9, 1e5)]:
@@ -157,7 +152,7 @@ def test_an_ellipsoid_with_a_hidden_axis_has_a_true_gap(form, dtype):
     assert successes >= 3
 
 
-@pytest.mark.parametrize("size", [N, pytest.param(LARGE, marks=exhaustive)])
+@pytest.mark.parametrize("size", [N, pytest.param(LARGE, marks=slow)])
 def test_whitened_solve_bounds_the_energy_of_a_faint_long_axis(size):
     generator = np.random.default_rng(7)
     basis, scales = rotation(generator, size), generator.permutation(np.geomspace(1, 1e12, size))
