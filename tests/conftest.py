@@ -62,15 +62,19 @@ def pytest_addoption(parser):
     parser.addoption("--campaigns", action="store_true", help="also solve over 25,000 random problems")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     lines = (Path(__file__).parent / "slow.txt").read_text("utf-8").splitlines()
     listed = tuple(line for line in lines if line.startswith("test_"))
 
+    for item in items:
+        if item.name.startswith(listed):
+            item.add_marker(pytest.mark.slow)
+
     def is_wanted(item):
         if item.get_closest_marker("campaign"):
             return config.getoption("--campaigns")
-        is_slow = item.get_closest_marker("slow") or item.name.startswith(listed)
-        return config.getoption("--slow") or not is_slow
+        return config.getoption("--slow") or not item.get_closest_marker("slow")
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)
