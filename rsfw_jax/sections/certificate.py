@@ -20,8 +20,8 @@ from ..runtime.lanes import when
 from ..runtime.trees import all_finite
 from .problem import Position
 
-# The longer steps are these powers of ε, relative to x.
-_LONGER_POWERS = (0.45, 0.33)
+# The longer steps go these powers of ε of the way to a point of the set.
+_LONGER_POWERS = (0.48, 0.43, 0.38, 0.33)
 # A few samples may all understate the noise in f, so the largest is multiplied by this.
 _SAFETY_FACTOR = 4
 # If the gradient's noise can change the bound by no more than this share, the set is not asked again.
@@ -45,27 +45,26 @@ class _Noise(NamedTuple):
     gradient: Array
 
 
-def _displacements(x: Array, has_image: bool) -> Array:
-    """Pairs of opposite steps. The first pair goes a few floating-point numbers, and moves zeros too.
+def _displacements(x: Array, inside: Array, has_image: bool) -> Array:
+    """Two opposite steps that go a few floating-point numbers, and move zeros too.
 
-    A plain function may add a large constant, which hides so short a step. It gets longer pairs as well.
+    A plain function may add a large constant, which hides so short a step. It gets longer ones as well, which
+    lead towards the point `inside` and so stay in the set.
     """
-    generic = generic_rows(x, 2)
-    roundings = 2 + 16 * (jnp.abs(generic[0]) - 1)  # Between 2 and 6.
-    steps = jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.5, -eps(x) * roundings * x)[None]
-    if not has_image:
-        longer = (eps(x) ** power * row * x for power, row in zip(_LONGER_POWERS, generic, strict=True))
-        steps = jnp.stack([steps[0], *longer])
+    roundings = 2 + 16 * (jnp.abs(generic_rows(x, 1)[0]) - 1)  # Between 2 and 6.
+    step = jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.5, -eps(x) * roundings * x)
     # Rounding away from zero first makes both x + step and x − step floating-point numbers.
-    sizes = jnp.abs(x)[None]
-    steps = jnp.sign(steps) * (jax.lax.optimization_barrier(sizes + jnp.abs(steps)) - sizes)
-    return jnp.stack([steps, -steps], axis=1).reshape(-1, len(x))
+    step = jnp.sign(step) * (jax.lax.optimization_barrier(jnp.abs(x) + jnp.abs(step)) - jnp.abs(x))
+    longer = [] if has_image else [eps(x) ** power * (inside - x) for power in _LONGER_POWERS]
+    return jnp.stack([step, -step, *longer])
 
 
-def _measure_noise(position: Position, gradient: Array) -> _Noise:
+def _measure_noise(position: Position, gradient: Array, start: Array) -> _Noise:
     objective, x, (value, partials) = position.problem.objective, position.point.vector, position.evaluation
-    steps = _displacements(x, bool(jax.tree.leaves(position.point.objective_image)))
-    near = x[None] + steps
+    geometry = position.problem.geometry
+    inside = x - geometry.from_center(x) if geometry.constraints else start
+    near = x[None] + _displacements(x, inside, bool(jax.tree.leaves(position.point.objective_image)))
+    steps = jax.lax.optimization_barrier(near) - x[None]
     values, near_partials = jax.lax.map(objective.evaluate, Lifted(near, objective.image(Rows(near))))
     gradients = jax.vmap(objective.gradient, (0, None))(near_partials, x)
 
@@ -96,7 +95,7 @@ class _Pass(NamedTuple):
     done: Array
 
 
-def certify(position: Position, request: Request) -> Certificate:
+def certify(position: Position, request: Request, start: Array) -> Certificate:
     """The set's bound is traced once, in a loop whose second pass gives it the perturbed gradient."""
     oracle, exact = position.problem.geometry.oracle, position.gradient()
 
@@ -104,7 +103,7 @@ def certify(position: Position, request: Request) -> Certificate:
         given = position._replace(observed=state.noise.partials).gradient(state.noise.gradient)
         gap, is_first = oracle.certificate(position.point, given, request), state.passes == 0
         is_wanted = is_first & (gap <= request.ceiling) & jnp.isfinite(gap)
-        noise = when(is_wanted, lambda _: _measure_noise(position, exact.vector), state.noise)
+        noise = when(is_wanted, lambda _: _measure_noise(position, exact.vector, start), state.noise)
         relative = divide(norm(noise.gradient - exact.vector), norm(exact.vector), jnp.inf)
         terms = jnp.maximum(position.scale, jnp.abs(exact.radial_slope)) + gap
         matters = jnp.any(noise.gradient != exact.vector) & ~(relative * terms < _NEGLIGIBLE_SHARE * gap)

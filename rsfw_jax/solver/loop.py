@@ -192,7 +192,9 @@ class Loop(NamedTuple):
         final, unknown = self.must_end(run.course), jnp.full_like(goal, jnp.inf)
         request = Request(goal, jnp.where(final, unknown, tolerance), run.course.iterate.memory.sections)
         gap, noise = when(
-            run.wants_certificate | final, lambda _: certify(position, request), Certificate.none(goal)
+            run.wants_certificate | final,
+            lambda _: certify(position, request, self.start),
+            Certificate.none(goal),
         )
         run = self.review(run._replace(latest=run.latest._replace(gap=gap, noise=noise)), tolerance, goal)
 
