@@ -58,7 +58,7 @@ def compilations():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the slow tests, as CI does")
+    parser.addoption("--slow", action="store_true", help="also run the slow tests")
     parser.addoption("--campaigns", action="store_true", help="also solve over 25,000 random problems")
 
 
