@@ -33,6 +33,7 @@ def test_iterates_are_feasible_gaps_are_true_and_bounded_problems_are_solved():
 def test_thousands_of_problems_have_no_false_success(family, dtype, share, request):
     counts = outcomes(family, dtype, 200 if family == "large" else 800)
     if (family, dtype) == ("large", np.float32):
+        assert counts["SUCCESS"] >= 0.7 * counts.total()  # Only the shortfall above this is excused.
         request.applymarker(pytest.mark.xfail(reason="float32 cannot certify over many boxes 1,000 wide"))
     assert counts["SUCCESS"] >= share * counts.total()
 
