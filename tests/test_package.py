@@ -22,8 +22,13 @@ NOT_CONSTRUCTED = """
     DataError Status Solution History OptimizerState Segment State Cause Geometry Gradient Lifted Metric Move
     Oracle Position
 """.split()  # noqa: SIM905
-# They check arguments and write files, and are no part of the solver.
-SHARED_WITH_EXPERIMENTS = {"rsfw_jax.inputs": ["checks"], "rsfw_jax.runtime.files": ["atomically"]}
+# They check arguments, write files and tell the doctor what to time, and are no part of a method.
+SHARED_WITH_EXPERIMENTS = {
+    "rsfw_jax.inputs": ["checks"],
+    "rsfw_jax.runtime.files": ["atomically"],
+    "rsfw_jax.runtime.devices.platforms": ["costs"],
+    "rsfw_jax.runtime.lanes": ["inner_loop"],
+}
 
 
 def imports_by_module():

@@ -13,7 +13,7 @@ from ..linalg.gram import rows_at, upper_gram, upper_gram_of_rows
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
 from ..runtime.causes import no_fault
-from ..runtime.placement import num_devices
+from ..runtime.devices.placement import num_devices
 from ..runtime.trees import cast
 
 

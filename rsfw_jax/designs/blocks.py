@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.placement import num_devices
+from ..runtime.devices import platforms
+from ..runtime.devices.placement import num_devices
 
-# The numbers in a block. On a CPU it should stay in the cache. A GPU needs far more to hide the launches.
-_BLOCK_ON_CPU, _BLOCK_ELSEWHERE = 1 << 20, 1 << 25
 # Fewer rows would not make up for reading the other operand.
 _FEWEST_ROWS = 16
 # A solution's second derivative takes the objective's third.
@@ -43,7 +42,8 @@ def _recomputed(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 def _with_height(loop: Callable[[int], Array], num_rows: int, width: int) -> Array:
     """`loop(height)`, for blocks of the height that suits the platform."""
     on_cpu, elsewhere = (
-        min(max(numbers // width, _FEWEST_ROWS), num_rows) for numbers in (_BLOCK_ON_CPU, _BLOCK_ELSEWHERE)
+        min(max(each.feature_block // width, _FEWEST_ROWS), num_rows)
+        for each in (platforms.CPU, platforms.GPU)
     )
     if on_cpu == elsewhere:
         return loop(on_cpu)

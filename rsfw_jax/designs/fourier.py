@@ -11,8 +11,8 @@ from jax import Array
 from ..inputs import checks, labels
 from ..inputs.ranks import KnowsRanks
 from ..runtime.causes import Cause, first_cause
+from ..runtime.devices.placement import accepts_explicit_sharding
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast
 from .base import Design

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..linalg.gram import LowRank, is_in_sample, low_rank_gram, raised_factor, sampled_indices
 from ..linalg.vectors import eps, finite_part, unit
+from ..runtime.devices.platforms import costs
 from ..runtime.lanes import when
-from ..runtime.work import PRODUCTS_PER_ACCESS
 from .base import Design, Stored
 
 # With this many rows a column, a sampled Gram matrix leaves a condition number of about 9. A matrix of the
@@ -25,8 +25,6 @@ _LARGEST_WHOLE, NARROW = 256, 64
 # From this width on, a factor in single precision is worth a try. It is kept if no squared pivot is below
 # this share of its diagonal entry, where rounding would begin to show.
 _WIDE, _SOUND_PIVOT = 512, 1e-3
-# Sampled rows that are multiplied at a time.
-_BLOCK = 256
 
 
 def _stride(design: Design, weights: Array) -> Array:
@@ -50,14 +48,15 @@ def forward_on_sample(design: Design, weights: Array, coefficients: Array) -> Ar
     """`on_sample(design, weights) * design.forward(coefficients)`, from the sample's rows alone."""
     if not design.can_be_sampled:
         return weights * design.forward(coefficients)
-    stride, height = _stride(design, weights), len(weights)
+    stride, (height, width) = _stride(design, weights), design.shape
+    rows = max(min(costs().feature_block // width, height // 4), 1)
 
     def write(block: Array, results: Array) -> Array:
-        indices = sampled_indices(block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32), stride)
+        indices = sampled_indices(block * rows + jnp.arange(rows, dtype=jnp.int32), stride)
         scores = design.take(jnp.minimum(indices, height - 1)) @ coefficients
         return results.at[indices].set(scores, mode="drop")
 
-    blocks = (height - 1) // (stride * _BLOCK) + 1
+    blocks = (height - 1) // (stride * rows) + 1
     return stride * weights * jax.lax.fori_loop(jnp.int32(0), blocks, write, jnp.zeros_like(weights))
 
 
@@ -83,7 +82,9 @@ def sampled_gram_work(height: int, width: int) -> float:
     affordable = min(
         height * _AFFORDABLE_WIDTH / width, _MOST_ROWS_PER_COLUMN * width if width > _WIDE else height
     )
-    return min(max(_ROWS_PER_COLUMN * width, affordable), height) * width**2 / (2 * PRODUCTS_PER_ACCESS)
+    return (
+        min(max(_ROWS_PER_COLUMN * width, affordable), height) * width**2 / (2 * costs().products_per_access)
+    )
 
 
 def approximate_gram(design: Design, weights: Array, in_full: bool = False) -> LowRank:

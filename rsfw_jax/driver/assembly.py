@@ -1,8 +1,9 @@
 """From a user's objects to a method, in two steps: one outside the compiled program and one inside it."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,7 +41,9 @@ def as_rule(step: Any) -> Rule:
     return Scheduled(checks.scalar(step, "step", lambda known: (known >= 0) & (known <= 1), "in [0, 1]"))
 
 
-class Specification(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Specification:
     """What the user asked for, with sizes checked, data cast and functions traced. It is plain data."""
 
     objective: StructuredObjective

@@ -6,9 +6,11 @@ from ..composite.base import Conformed
 from ..composite.sections import SubspaceOnComposite
 from ..methods.base import Method
 from ..methods.interior.method import InteriorMethod
+from ..methods.projected.ball.method import ProjectedNewton
 from ..methods.projected.method import ProjectedMethod
 from ..methods.subspace.method import SubspaceMethod
-from ..sections.guided import Guided
+from ..sections.guided import Guided, WholeBall
+from ..steps.corrective import Corrective
 from .task import Task
 
 
@@ -20,7 +22,10 @@ def choose_method(task: Task, start: Array) -> Method:
         simple = feasible_set.as_simple()
         if simple is not None and specification.leaves_the_method_open:
             return ProjectedMethod.of(objective, simple, settings, start)
-        return SubspaceMethod(specification.build(start), settings, start)
+        problem, family, rule = iteration = specification.build(start)
+        if isinstance(family, WholeBall) and isinstance(rule, Corrective):
+            return ProjectedNewton.over(problem, family, settings, start)
+        return SubspaceMethod(iteration, settings, start)
     sections = specification.sections
     if not (isinstance(sections, Guided) and objective.gradient_estimator().is_exact):
         return SubspaceOnComposite(specification.build(start), settings, start)

@@ -12,9 +12,10 @@ from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from ..inputs.closures import Closure
 from ..methods.base import Footprint, Method
 from ..methods.loop import History
-from ..runtime.capacity import device_capacity
+from ..runtime.devices.capacity import device_capacity
+from ..runtime.devices.placement import num_devices
+from ..runtime.devices.platforms import costs
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import num_devices
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import tree_bytes
 from .choice import choose_method
@@ -26,9 +27,6 @@ _SQUARE_MATRICES = 6
 # Under vmap each loop and branch keeps its old carry beside the new one, for the lanes that sit it out.
 _COPIES_OF_CACHE = 6
 _COPIES_OF_HISTORY = 4
-# On a CPU the counters, bits and stages of a Gaussian draw are all whole arrays, since its generator is
-# a loop. Elsewhere that is unrolled and can be fused, so the count is the two counters and the result.
-_BYTES_PER_DRAW_ON_CPU, _BYTES_PER_DRAW_FUSED = 40, 12
 _LIFTED_VECTORS = 32
 _COPIES_OF_INTERMEDIATE = 4
 _NO_AUTOTUNING = "--xla_gpu_autotune_level=0"
@@ -77,9 +75,8 @@ def _counted(task: Task) -> dict[int, None]:
     )
     # A finite sum's loss is traced for one example, and evaluated on all of them.
     intermediate += getattr(specification.objective, "num_examples", 0) * x.dtype.itemsize
-    per_draw = _BYTES_PER_DRAW_ON_CPU if jax.default_backend() == "cpu" else _BYTES_PER_DRAW_FUSED
     total = (
-        max(_working_bytes(footprint, x), per_draw * rows * x.shape[0])
+        max(_working_bytes(footprint, x), costs().bytes_per_draw * rows * x.shape[0])
         + (_COPIES_OF_CACHE * rows * lifted if is_carried else 0)
         + _LIFTED_VECTORS * lifted
         + _COPIES_OF_INTERMEDIATE * (rows + 1) * intermediate

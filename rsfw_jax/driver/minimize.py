@@ -9,7 +9,7 @@ from ..methods.interior.iterate import InteriorIterate
 from ..methods.state import State
 from ..methods.status import raise_on_bad_input
 from ..objectives.finite_sum import FiniteSum
-from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.devices.placement import accepts_explicit_sharding
 from ..sections.base import SectionFamily
 from ..sections.guided import Guided
 from ..sets.base import ConvexSet

@@ -1,9 +1,9 @@
 """A solve's checked inputs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from ..inputs.ranks import require_unbatched
 from ..methods.settings import Settings
 from ..methods.state import State
 from ..objectives.function import as_objective
-from ..runtime.trees import cast
+from ..runtime.trees import STATIC, cast
 from ..sections.base import SectionFamily
 from ..sections.guided import Guided
 from ..sets.base import ConvexSet
@@ -30,14 +30,16 @@ _MOST_STEPS = 2**31 - 1
 _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 
 
-class Task(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
     """Everything about a run except its key and state, checked and ready to compile."""
 
     specification: Specification
     settings: Settings
     x0: Array
-    layout: Layout = eqx.field(static=True)
-    intercept: ImpliedIntercept | None = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata=STATIC)
+    intercept: ImpliedIntercept | None = dataclasses.field(metadata=STATIC)
     """Given if `x0` and `layout` leave out a free intercept."""
     multiplier0: list[Array] | None
     """Each member's part of it, on a composite set."""

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.vectors import divide, eps
+from ..runtime.lanes import inner_loop
 from .ellipsoid_region import longest_step
 from .margins import SUM_ROUNDINGS
 
@@ -78,5 +78,5 @@ def boundary_step(
 
     one, no = jnp.ones_like(start), jnp.bool(False)
     first = _Search(one, 0 * one, jnp.inf * one, one, jnp.nan * one, no, no, jnp.int32(0))
-    found = jax.lax.while_loop(lambda search: ~search.done & (search.trials < _MAX_TRIALS), iterate, first)
+    found = inner_loop(lambda search: ~search.done & (search.trials < _MAX_TRIALS), iterate, first)
     return jnp.where(found.inside > horizon, jnp.inf, found.inside), found.at_edge

@@ -88,6 +88,12 @@ class Geometry:
     def from_center(self, x: Array) -> Array:
         return x if self.center is None else x - self.center
 
+    def fingerprint(self, point: Lifted) -> Array:
+        """A positive number that changes with the set's parameters."""
+        members = zip(self.members(point), self.depths, strict=True)
+        of_constraints = sum(jnp.abs(constraint.value(seen)) + depth for (constraint, seen), depth in members)
+        return jnp.asarray(of_constraints + self.signature, point.vector.dtype)
+
     def is_inside(self, point: Lifted, roundings: float, share_of_depth: float = 0.0) -> Array:
         """Whether no constraint exceeds this many of its roundings, plus this share of its depth."""
         if self.opaque_set is not None:

@@ -1,5 +1,6 @@
 """Input checks. Shapes and types always raise; values raise when they are concrete."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -71,7 +72,7 @@ def scalar(
     if type(value) is float:  # The usual case takes a short cut, since an eager solve has several.
         with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
             known = np.array(value, jax.dtypes.canonicalize_dtype(float))
-            array = jnp.asarray(known)
+            array = jax.device_put(known)
     else:
         array = real_array(value, name, 0)
         known = concrete(array)
@@ -127,8 +128,17 @@ def same_size(name: str, size: int, expected: int) -> None:
         raise ValueError(f"{name} has size {size}, but the variable has {expected} entries")
 
 
+@functools.lru_cache(maxsize=16)
+def _key_of_seed(seed: int, *_settings: Any) -> Array:
+    """Making a key takes as long as a small solve."""
+    with jax.ensure_compile_time_eval():
+        return jax.random.key(seed)
+
+
 def random_key(key: Any) -> Array:
     """A typed key from an integer seed, a legacy key or a typed key."""
+    if type(key) is int and jax.sharding.get_abstract_mesh().empty:
+        return _key_of_seed(key, jax.config.jax_default_prng_impl, jax.dtypes.canonicalize_dtype(int))  # type: ignore[attr-defined]
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():

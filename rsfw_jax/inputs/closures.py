@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Var
 
-from ..runtime.jaxprs import Separated
-from ..runtime.lifetimes import WeakCache, merge, split
-from ..runtime.manual_axes import (
+from ..runtime.devices.manual_axes import (
     Axes,
     DeviceUse,
     call_as_traced,
@@ -21,6 +19,8 @@ from ..runtime.manual_axes import (
     result_axes,
     shape_varying_along,
 )
+from ..runtime.jaxprs import Separated
+from ..runtime.lifetimes import WeakCache, merge, split
 from ..runtime.programs import Lease, Program
 from ..runtime.retracing import Records, retraced
 from .containers import tables_as_arrays
@@ -79,8 +79,12 @@ def _checked(result: Any, name: str, output: Any, has_any_shape: bool) -> Array:
     return jnp.asarray(result).astype(output.dtype)
 
 
-def _is_data(leaf: Any) -> bool:
+def is_data(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def on_device(leaf: Any) -> Array:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
 
 
 _records = WeakCache(Records)
@@ -108,8 +112,8 @@ def trace(
     lives, so that a later trace with the same code does not recompile, whatever its data. If the input
     is `Layout.flat`, a function that seems written for the variable's own structure is pointed out.
     """
-    leaves, static = split(tables_as_arrays(function, f"the data of {name}"), _is_data)
-    data = tuple(jnp.asarray(leaf) for leaf in leaves)
+    leaves, static = split(tables_as_arrays(function, f"the data of {name}"), is_data)
+    data = tuple(map(on_device, leaves))
     sees_flat_vector = isinstance(inputs[0], FlatVariable) and not isinstance(function, OnFlatVector)
     layout = inputs[0].layout if sees_flat_vector and not inputs[0].layout.is_flat else None
 
@@ -137,7 +141,7 @@ def trace(
         lease, parts = _varying_as_result(with_inputs_varying)
         if is_new and layout is not None and not parts.code.effects:
             warn_if_ambiguous(merge(leaves, static), name, layout, output)
-    captured = tuple(map(jnp.asarray, parts.constants))
+    captured = tuple(map(on_device, parts.constants))
     if not manual_axes():
         return Closure(lease.program, captured, data, parts.numbers)
     captured, data = held_for(parts.code, (captured, data))

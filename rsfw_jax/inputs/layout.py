@@ -12,6 +12,7 @@ from jax import Array
 from .checks import host_integers_as_floats, strongly_typed
 from .containers import dense, is_sparse
 
+_LEAF = jax.tree.structure(0)
 _IN_SINGLE_PRECISION = {
     np.dtype(np.float64): np.dtype(np.float32),
     np.dtype(np.complex128): np.dtype(np.complex64),
@@ -167,6 +168,13 @@ class Layout:
 
 def flatten(tree: Any, name: str) -> tuple[Array, Layout]:
     """`tree` as one real floating vector, and the layout that restores it."""
+    if (
+        isinstance(tree, jax.Array)
+        and tree.ndim == 1
+        and tree.size
+        and tree.dtype in (np.float32, np.float64)
+    ):
+        return strongly_typed(tree), Layout(_LEAF, (tree.shape,), (tree.dtype,))  # The usual case is quick.
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: is_number_list(node) or is_sparse(node))
     arrays = [strongly_typed(_as_inexact(leaf, name)) for leaf in leaves]
     layout = Layout(structure, tuple(array.shape for array in arrays), tuple(array.dtype for array in arrays))

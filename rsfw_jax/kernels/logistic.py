@@ -20,11 +20,12 @@ from ..linalg.rows import Rows
 from ..objectives.losses import Loss, make_loss, one_per_sample
 from ..objectives.structured import Evaluation, StructuredObjective
 from ..runtime.causes import Cause, first_cause, first_of
-from ..runtime.manual_axes import per_device
-from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.devices.manual_axes import per_device
+from ..runtime.devices.placement import accepts_explicit_sharding
+from ..runtime.devices.platforms import costs
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast, replaced
-from ..runtime.work import PRODUCTS_PER_ACCESS, estimated_work
+from ..runtime.work import estimated_work
 from ..sets.base import ConvexSet
 from .base import KernelImage
 from .feature_kernel import FeatureKernel
@@ -177,7 +178,9 @@ class KernelLogistic(StructuredObjective):
         height, width = self._features.shape
         # Woodbury's formula in a diagonal metric takes all the rows, and a rough Gram matrix besides.
         return (
-            sampled_gram_work(height, width) if self.knows_metric else height * width**2 / PRODUCTS_PER_ACCESS
+            sampled_gram_work(height, width)
+            if self.knows_metric
+            else height * width**2 / costs().products_per_access
         )
 
     def solve_hessian(self, factor: Any, residual: Array) -> Array:

@@ -7,10 +7,10 @@ as a caller's question is decided. Certificates need all three.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime.lanes import inner_loop
 from .vectors import divide, eps, norm
 
 # About what a condition number of 1/ε needs on a small system, and a limit of some seconds on a large one.
@@ -109,4 +109,4 @@ def conjugate_gradients(
             iterations=state.iterations + 1,
         )
 
-    return jax.lax.while_loop(unfinished, iterate, start), length
+    return inner_loop(unfinished, iterate, start), length

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..runtime.devices.placement import num_devices
 from ..runtime.lanes import on_stored
-from ..runtime.placement import num_devices
 from .factorisations import cholesky, cholesky_solve
 from .orthonormal import orthonormal_rows
 from .probes import generic_rows, hashed

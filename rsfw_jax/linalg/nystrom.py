@@ -1,23 +1,28 @@
-"""A preconditioner from one block of products with a semidefinite matrix (Frangella, Tropp and Udell).
+"""The randomised Nyström preconditioner of Frangella, Tropp and Udell, with their adaptive choice of rank.
 
 With dense data, a block of k rows costs about a tenth as much as k products taken one after another.
 """
 
-import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime.lanes import on_stored
 from .factorisations import lane_by_lane
-from .gram import raised_factor, upper_gram
+from .gram import raised_factor
 from .probes import generic_rows
 from .products import times, times_transpose
 from .vectors import LinearMap, attainable_accuracy, finite_part, unit
 
-# Rows that are multiplied at a time. The product's temporaries grow with it.
-_BLOCK = 256
+BLOCK = 128
+"""The rows by which a sketch grows."""
+
+# It stops growing once a block's eigenvalues are within this factor of the shift,
+_NEAR_SHIFT = 10
+# or within this factor of the mean of all that were left, so that those are about equal.
+_NEAR_MEAN = 2
 
 
 @lane_by_lane
@@ -26,51 +31,109 @@ def divided_by_factor(factor: Array, rows: Array) -> Array:
     return jax.lax.linalg.triangular_solve(factor.T, rows.T, left_side=True, lower=True).T
 
 
-def _solver(factor: Array) -> LinearMap:
-    """By products, since a BLAS call in every iteration would wake its threads to fight with XLA's."""
-    inverse = divided_by_factor(factor, jnp.eye(len(factor), dtype=factor.dtype))
-    return lambda rows: times_transpose(times(rows, inverse), inverse)
+def _inverse_factor(matrix: Array, diagonal: Array) -> Array:
+    """U⁻¹, where UᵀU is `matrix` with this diagonal.
 
-
-def nystrom_inverse(product: LinearMap, rank: int, like: Array) -> Callable[[Array], LinearMap]:
-    """For any diagonal shift, a stand-in for the inverse of A + shift. It is exact if A has that `rank`.
-
-    If A turns out not to be semidefinite, the stand-in is only a diagonal.
+    It is applied by products, since a BLAS call in every iteration would wake threads that fight with XLA's.
     """
-    size = len(like)
-    # The test matrix is a row of identities with random signs, so its products with the sketch are sums.
-    signs, owners = jnp.sign(generic_rows(like, 1)[0]), jnp.arange(size, dtype=jnp.int32) % rank
-    sketch = jax.lax.map(
-        lambda row: product(jnp.where(owners == row, signs, 0)),
-        jnp.arange(rank, dtype=jnp.int32),
-        batch_size=_BLOCK,
-    ).T
-    core = jnp.pad(signs[:, None] * sketch, ((0, -size % rank), (0, 0))).reshape(-1, rank, rank).sum(0)
-    if rank == size:
-        return functools.partial(_whole_inverse, signs[:, None] * core * signs)
-    mean = jnp.abs(jnp.trace(core)) / size
-    raised = jnp.diagonal(core) + attainable_accuracy(like) * mean * size / rank
-    columns = finite_part(divided_by_factor(raised_factor(core, raised), sketch))
-    # What the sketch missed is taken as a multiple of the identity. Woodbury's formula is a difference, which
-    # loses as many digits as the diagonal is below A.
-    probe = unit(generic_rows(like, 2)[1])
-    missed = jnp.abs(probe @ product(probe) - jnp.sum(times(probe, columns) ** 2))
-    missed = jnp.maximum(missed, attainable_accuracy(like) * mean * size)
-    return functools.partial(_woodbury, columns, upper_gram(columns, jnp.ones_like(like)), missed)
+    return divided_by_factor(raised_factor(matrix, diagonal), jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _whole_inverse(matrix: Array, shift: Array) -> LinearMap:
-    diagonal = jnp.abs(jnp.diagonal(matrix)) + shift
-    diagonal = jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal))
-    factor = raised_factor(matrix, diagonal)
-    return _solver(jnp.where(jnp.all(jnp.isfinite(factor)), factor, jnp.diag(jnp.sqrt(diagonal))))
+def _test_rows(block: Array, count: int, like: Array) -> Array:
+    """Rows of the discrete cosine transform with random signs. They are orthonormal, and zero beyond n."""
+    size, signs = len(like), jnp.sign(generic_rows(like, 1))
+    frequencies = block * count + jnp.arange(count, dtype=jnp.int32)[:, None]
+    cosines = jnp.cos(jnp.arange(4 * size, dtype=like.dtype) * (jnp.pi / (2 * size)))
+    phases = frequencies * (2 * jnp.arange(size, dtype=jnp.int32) + 1) % (4 * size)
+    weights = jnp.minimum(frequencies + 1, 2).astype(like.dtype) * (frequencies < size) / size
+    return jnp.sqrt(weights) * signs * on_stored(lambda table: table[phases], cosines, block)
 
 
-def _woodbury(columns: Array, plain_gram: Array, missed: Array, shift: Array) -> LinearMap:
-    """Shifts that are numbers all share the `plain_gram`. For other shifts the compiler drops it."""
-    inverse = 1 / (missed + shift)
-    gram = upper_gram(columns, inverse) if inverse.ndim else inverse * plain_gram
-    solve_core = _solver(raised_factor(gram, jnp.diagonal(gram) + 1))
-    return lambda rows: (
-        inverse * (rows - times_transpose(solve_core(times(inverse * rows, columns)), columns))
-    )
+class NystromSketch(NamedTuple):
+    """The stand-in rowsᵀ·rows + rest·I for a semidefinite matrix A.
+
+    It is exact once the rank reaches A's. If A turns out to be indefinite, the sketch stops growing.
+    """
+
+    rows: Array
+    """(blocks, rows of a block, n). Those beyond the first `blocks` are zero."""
+    blocks: Array
+    ridge: Array
+    """It is added to A, to keep the factorisations alive once A's range is exhausted."""
+    rest: Array
+    is_enough: Array
+
+    @classmethod
+    def empty(cls, room: int, like: Array) -> "NystromSketch":
+        """One with `room` for so many blocks."""
+        rows, zero = (
+            jnp.zeros((room, min(BLOCK, len(like)), len(like)), like.dtype),
+            jnp.zeros((), like.dtype),
+        )
+        return cls(rows, jnp.int32(0), zero, zero, jnp.bool(False))
+
+    def grown(self, product: LinearMap, shift: Array, most_blocks: Array | int) -> "NystromSketch":
+        """The sketch that is large enough for A + diag(shift), or else has so many blocks."""
+        sketch = jax.lax.while_loop(
+            lambda sketch: ~sketch.is_enough & (sketch.blocks < most_blocks),
+            lambda sketch: sketch._with_block(product, shift),
+            self,
+        )
+        _, count, size = self.rows.shape
+        probe = unit(generic_rows(self.rows[0, 0], 2)[1])
+        captured = jnp.sum(times_transpose(probe, sketch.rows.reshape(-1, size)) ** 2)
+        # Woodbury's formula is a difference, which loses as many digits as the diagonal is below A.
+        return sketch._replace(
+            rest=jnp.maximum(jnp.abs(probe @ product(probe) - captured), count * sketch.ridge)
+        )
+
+    def _with_block(self, product: LinearMap, shift: Array) -> "NystromSketch":
+        """One step of a block Cholesky factorisation."""
+        (rows, block, ridge, *_), (_, count, size) = self, self.rows.shape
+        test = _test_rows(block, count, rows[0, 0])
+        images = jax.vmap(product)(test)
+        trace = jnp.abs(jnp.sum(test * images)) * size / count
+        ridge = jnp.where(block == 0, attainable_accuracy(rows) * trace / count, ridge)
+
+        def without(earlier: Array, images: Array) -> Array:
+            return images - times(times_transpose(test, rows[earlier]), rows[earlier])
+
+        images = jax.lax.fori_loop(jnp.int32(0), block, without, images + ridge * test)
+        core = times_transpose(images, test)
+        diagonal = jnp.where(jnp.diagonal(core) == 0, 1, jnp.diagonal(core))
+        new = finite_part(times(_inverse_factor(core, diagonal).T, images))
+        squares = jnp.sum(new**2, axis=0)
+        is_steep = jnp.sum(squares / (shift + ridge)) > _NEAR_SHIFT * count
+        is_uneven = jnp.sum(squares) > _NEAR_MEAN * jnp.trace(core)
+        return NystromSketch(rows.at[block].set(new), block + 1, ridge, self.rest, ~(is_steep & is_uneven))
+
+    @property
+    def rank(self) -> int:
+        """The largest that there is room for."""
+        return self.rows.shape[0] * self.rows.shape[1]
+
+    def core(self, shift: Array) -> Array:
+        """The inverse of the factor of the small matrix in Woodbury's formula."""
+        (room, count, _), inverse = self.rows.shape, 1 / (self.rest + shift)
+
+        def with_block(block: Array, gram: Array) -> Array:
+            scaled = inverse * self.rows[block]
+
+            def with_later(later: Array, gram: Array) -> Array:
+                return gram.at[block, :, later].set(times_transpose(scaled, self.rows[later]))
+
+            return jax.lax.fori_loop(block, self.blocks, with_later, gram)
+
+        gram = jnp.zeros((room, count, room, count), self.rest.dtype)
+        gram = jax.lax.fori_loop(jnp.int32(0), self.blocks, with_block, gram).reshape(self.rank, -1)
+        return _inverse_factor(gram, jnp.diagonal(gram) + 1)
+
+    def inverse(self, core: Array, shift: Array) -> LinearMap:
+        """The inverse of the stand-in plus diag(shift) as a map of rows, given that shift's `core`."""
+        inverse, sketch = 1 / (self.rest + shift), self.rows.reshape(self.rank, -1)
+
+        def solve(rows: Array) -> Array:
+            weights = times_transpose(times(times_transpose(inverse * rows, sketch), core), core)
+            return inverse * (rows - times(weights, sketch))
+
+        return solve

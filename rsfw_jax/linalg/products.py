@@ -5,13 +5,16 @@ blocks spreads it over all of them. Other backends get the plain product.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn
 
-from ..runtime.placement import num_devices
+from ..runtime.devices.placement import num_devices
+from ..runtime.jaxprs import body
 
 Multiplication = Callable[[Array, Array], Array]
 
@@ -107,6 +110,40 @@ times = _tuned(_times, _times_on_cpu)
 
 times_transpose = _tuned(_times_transpose, _times_transpose_on_cpu)
 """`rows @ matrix.T`, for one row or a block of them."""
+
+
+def is_large(array: Any) -> bool:
+    """Whether it is a matrix whose products `times` may split."""
+    return array.ndim == 2 and array.size >= _SMALLEST_SPLIT_MATRIX
+
+
+def _through_times(equation: JaxprEqn) -> JaxprEqn:
+    """`equation`, or a call of `times` if it multiplies a large matrix by a vector from the left."""
+    if equation.primitive.name != "dot_general":
+        return equation
+    pairs = zip(equation.invars, equation.params["dimension_numbers"][0], strict=True)
+    (vector, _), (matrix, summed) = sorted(pairs, key=lambda pair: getattr(pair[0].aval, "ndim", 0))
+    forms: list[Any] = [each.aval for each in (vector, matrix, *equation.outvars)]
+    has_one_dtype = all(form.dtype == forms[0].dtype for form in forms)
+    if not (
+        [form.ndim for form in forms] == [1, 2, 1] and is_large(forms[1]) and summed == (0,) and has_one_dtype
+    ):
+        return equation
+    shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms[:2]]
+    (call,) = jax.make_jaxpr(jax.jit(lambda rows, matrix: times(rows, matrix)))(*shapes).eqns
+    return call.replace(invars=[vector, matrix], outvars=equation.outvars)
+
+
+def with_split_products(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with `times` for each `v @ matrix` in it. Every gradient of `matrix @ x` holds one."""
+
+    def tuned(*arguments: Any) -> Any:
+        traced, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        code = body(traced).replace(eqns=list(map(_through_times, traced.eqns)))
+        results = jax.core.eval_jaxpr(code, traced.consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(form), results)
+
+    return tuned
 
 
 def inner(vectors: Array, other: Array) -> Array:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.placement import num_devices
+from ..runtime.devices.placement import num_devices
 from .products import times
 
 

@@ -1,4 +1,4 @@
-"""Sparse matrices whose products are a few shifts and gathers, on a CPU and on a GPU."""
+"""Sparse matrices whose products are a few shifts and gathers. Only a CPU also scatters."""
 
 import math
 from typing import Any
@@ -72,8 +72,14 @@ class ChunkedRows(eqx.Module):
     """(chunks, width)"""
     owners: Array
     """The row of each chunk, in ascending order."""
-    num_rows: int = eqx.field(static=True)
-    has_one_chunk_a_row: bool = eqx.field(static=True)
+    starts: Array
+    """The first chunk of each row, and then the number of chunks."""
+    doublings: int | None = eqx.field(static=True)
+    """No row has more chunks than 2 to this power. None says that each has exactly one."""
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.starts) - 1
 
     @classmethod
     def of(cls, matrix: Any) -> "ChunkedRows":
@@ -91,9 +97,10 @@ class ChunkedRows(eqx.Module):
         is_entry = np.arange(width, dtype=np.int8) < filled[:, None]
         columns, values = (_aligned_zeros(is_entry.shape, dtype) for dtype in (np.int32, matrix.dtype))
         columns[is_entry], values[is_entry] = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
-        is_regular = bool(np.all(chunks == 1))
+        starts = np.r_[0, np.cumsum(chunks)].astype(np.int32)
+        doublings = None if np.all(chunks == 1) else int(chunks.max(initial=1) - 1).bit_length()
         put = jax.device_put
-        return cls(put(columns), put(values), put(owners), len(lengths), is_regular)
+        return cls(put(columns), put(values), put(owners), put(starts), doublings)
 
     def times(self, rows: Array, power: int = 1) -> Array:
         """The matrix, with each entry raised to this `power`, times one vector or each row of an array."""
@@ -112,11 +119,29 @@ class ChunkedRows(eqx.Module):
             * vectors.at[self.columns[:, slot]].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for slot in range(self.columns.shape[1])
         )
-        if self.has_one_chunk_a_row:
+        if self.doublings is None:
             return partial
+        return jax.lax.platform_dependent(
+            partial,
+            cpu=lambda each: self._added_in_turn(each),
+            default=lambda each: self._added_in_pairs(each),
+        )
+
+    def _added_in_turn(self, partial: Array) -> Array:
+        """Each row's sum of its chunks. On a CPU this scatter is one pass in order."""
         return jax.ops.segment_sum(
             partial, self.owners, self.num_rows, indices_are_sorted=True, mode="promise_in_bounds"
         )
+
+    def _added_in_pairs(self, partial: Array) -> Array:
+        """The same by shifts and a gather. On a GPU a scatter adds atomically, slowly and in any order."""
+        trailing = (slice(None), *[None] * (partial.ndim - 1))
+        for shift in (2**power for power in range(self.doublings or 0)):
+            is_same_row = (self.owners[shift:] == self.owners[:-shift])[trailing]
+            later = jnp.where(is_same_row, partial[shift:], 0)
+            partial += jnp.concatenate([later, jnp.zeros_like(partial[:shift])])
+        first, end = self.starts[:-1], self.starts[1:]
+        return jnp.where((first < end)[trailing], partial.at[first].get(mode="clip"), 0)
 
 
 class Sparse(Operator):

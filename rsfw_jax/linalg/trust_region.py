@@ -9,12 +9,13 @@ The value never rises, whatever the signs of the eigenvalues.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..runtime.lanes import inner_loop
+from ..runtime.trees import select
 from .products import dots
-from .vectors import LinearMap, divide, eps
+from .vectors import LinearMap, eps
 
 Preconditioner = Callable[[Array, Array, Array], tuple[Array, Array]]
 """Given two vectors and the multiplier ν, their products with a stand-in for (H + νI)⁻¹."""
@@ -58,7 +59,7 @@ def minimize_in_ball(
     is_enough: Callable[[Array, Array, Array], Array],
     budget: Array | int,
     continues: Array | bool,
-    returns_softly: bool = False,
+    bend: tuple[Array, Array] | None = None,
 ) -> Descent:
     """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `linear` and `start_image` is H·start.
 
@@ -67,8 +68,8 @@ def minimize_in_ball(
     `continues` a run with the same preconditioner.
 
     A step along the sphere has to bend back onto it, usually along the radius. Where H is far stiffer there
-    than along the step, that keeps the steps short, however good the preconditioner. With `returns_softly`
-    it bends along the preconditioned radius instead, for a second product in each iteration.
+    than along the step, that keeps the steps short, however good the preconditioner. It may `bend` along
+    another vector instead, such as the preconditioned radius, which is given with its product with H.
     """
     roundoff, offset = eps(start), start_image - linear
 
@@ -76,14 +77,11 @@ def minimize_in_ball(
         step, gradient, direction, room, multiplier, products, _ = state
         point = start + step
         back_length: Array | float = 1.0
-        if returns_softly and precondition is not None:
-            back = precondition(direction, point, jnp.abs(multiplier))[1]
-            back = divide(back, jnp.sum(back * point))
-            image, back_image = jax.lax.map(hessian_times, jnp.stack([direction, back]))
+        back, back_image, image, slant = point, gradient + offset, hessian_times(direction), None
+        if bend is not None:
+            (part,) = dots((bend[0], point))
+            back, back_image = select(part > 0, (bend[0] / part, bend[1] / part), (back, back_image))
             back_length, slant = dots((back, back), (back, direction))
-        else:
-            back, back_image, image = point, gradient + offset, hessian_times(direction)
-            slant = None
         squared_length, outwards, slope, curvature, coupling, back_curvature, pull = dots(
             (direction, direction),
             (direction, point),
@@ -158,7 +156,7 @@ def minimize_in_ball(
         done |= ~(residual_length > _RESIDUAL_ROUNDINGS * roundoff * whole)
         return Descent(step, gradient, direction, room, pull, products + 1, done)
 
-    return jax.lax.while_loop(lambda state: ~state.done & (state.products < budget), iterate, first)
+    return inner_loop(lambda state: ~state.done & (state.products < budget), iterate, first)
 
 
 def at_rest(start: Array, gradient: Array, room: Array) -> Descent:

@@ -96,7 +96,7 @@ class Method(abc.ABC):
         """The first iterate and answer, from `x0` or from a stored state, and the `Checks.refusal`."""
 
     @abc.abstractmethod
-    def step(self, iterate: Any) -> tuple[Any, Record]:
+    def step(self, iterate: Any, last_step: Array) -> tuple[Any, Record]:
         """One iteration."""
 
     @abc.abstractmethod

@@ -54,7 +54,7 @@ def run(method: Method, x0: Array, key: Array, stored: State | None) -> tuple[Re
 
     def step(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
         before, history = carry
-        after, record = method.step(before)
+        after, record = method.step(before, last_step)
         if settings.progress:
             shown = before.value if history is None else record.value
             progress.show_step(before.num_steps - first_step + 1, settings.max_steps, shown)

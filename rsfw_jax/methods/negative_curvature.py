@@ -9,11 +9,11 @@ from jax import Array
 
 from ..linalg.products import dots
 from ..linalg.vectors import LinearMap, eps
-from ..runtime.lanes import until
+from ..runtime.lanes import inner_loop
 from ..runtime.trees import select
 
 # A generic vector has about 1 along any eigenvector, and rarely less than this.
-_UNLIKELY_PART = 0.01
+UNLIKELY_PART = 0.01
 # Curvature counts as negative below this many roundings of the largest.
 _CURVATURE_ROUNDINGS = 100
 # The curvature that is returned is within this factor of the lowest, if the products suffice.
@@ -40,11 +40,11 @@ def lowest_curvature(hessian_times: LinearMap, start: Array, products: Array) ->
         (new_energy,) = dots((residual, residual))
         direction = residual + jnp.where(turns, 0, new_energy / energy) * direction
         raised = jnp.maximum(-_SHIFT_GROWTH * curvature, 2 * noise + shift)
-        goes_on = jnp.where(turns, raised > shift, new_energy > _UNLIKELY_PART**2)
+        goes_on = jnp.where(turns, raised > shift, new_energy > UNLIKELY_PART**2)
         shift, left = jnp.where(turns, raised, shift), jnp.where(goes_on, left - 1, 0)
         return best, lowest, direction, residual, new_energy, shift, largest, left
 
     zero = jnp.zeros((), start.dtype)
     first: tuple[Array, ...] = (start, zero, start, start, start @ start, zero, zero, products)
-    best, lowest, *_ = until(lambda state: state[-1] <= 0, iterate, first)
+    best, lowest, *_ = inner_loop(lambda state: (state[-1] > 0) & (state[5] >= 0), iterate, first)
     return best, lowest

@@ -1,23 +1,28 @@
 """What a call asks of any method: a tolerance, a limit on the steps, and how to treat the start."""
 
-import equinox as eqx
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..runtime.causes import Cause, first_cause
+from ..runtime.trees import STATIC
 from ..sections.problem import value_scale
 
 
-class Settings(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
     rtol: Array
     atol: Array
     refines: Array
     """Whether to go on beyond a success that owes its tolerance to a high start."""
     max_steps: Array
-    history_length: int | None = eqx.field(static=True, default=None)
-    progress: bool = eqx.field(static=True, default=False)
-    feasible_start: bool = eqx.field(static=True, default=True)
-    convex: bool = eqx.field(static=True, default=False)
+    history_length: int | None = dataclasses.field(default=None, metadata=STATIC)
+    progress: bool = dataclasses.field(default=False, metadata=STATIC)
+    feasible_start: bool = dataclasses.field(default=True, metadata=STATIC)
+    convex: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether the caller promises that f is convex."""
 
     def tolerance(self, value: Array, initial_value: Array) -> Array:

@@ -121,6 +121,9 @@ for _code, _name in enumerate(_MESSAGES):
     setattr(Status, _name, Status(np.int32(_code)))
 
 
+_REFUSALS = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING, Status.STATE_MISMATCH)
+
+
 def first_status(*cases: tuple[Any, Any, Cause | Array | None], nonconvex: Any = False) -> Status:
     """The first `(applies, status, cause)` that applies, or else code zero. None keeps the cause."""
     code = first_cause(*((applies, status.code) for applies, status, _ in cases))
@@ -137,14 +140,13 @@ def precision_limit(like: Array) -> Cause:
 
 def is_refusal(status: Status) -> Array:
     """Whether the input was refused, in each lane."""
-    refusals = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING, Status.STATE_MISMATCH)
-    return functools.reduce(operator.or_, (status == each for each in refusals))
+    return functools.reduce(operator.or_, (status == each for each in _REFUSALS))
 
 
 def blames_input(status: Status) -> bool:
     """Whether the status is concrete, and says in every lane that the input was refused."""
     codes = status._known_codes()
-    return codes is not None and codes.size > 0 and bool(np.all(is_refusal(Status(codes))))
+    return codes is not None and codes.size > 0 and set(codes.flat) <= {each.code for each in _REFUSALS}
 
 
 def raise_on_bad_input(status: Status, feasible_set: Any = None) -> None:

@@ -50,9 +50,11 @@ def measure_noise(
 ) -> Noise:
     """The noise at `point`, where f has this evaluation and gradient. `inside` is in the set too."""
     x, (value, partials) = point.vector, evaluation
-    near = x[None] + _displacements(x, inside, bool(jax.tree.leaves(point.objective_image)))
+    has_image = bool(jax.tree.leaves(point.objective_image))
+    near = x[None] + _displacements(x, inside, has_image)
     steps = jax.lax.optimization_barrier(near) - x[None]
-    values, near_partials = jax.lax.map(objective.evaluate, Lifted(near, objective.image(Rows(near))))
+    lifted = Lifted(near, objective.image(Rows(near)))
+    values, near_partials = jax.lax.map(objective.evaluate, lifted)
     gradients = jax.vmap(objective.gradient, (0, None))(near_partials, x)
 
     # By the mean value theorem, the change in f lies between those that the slopes at the two ends predict.
@@ -67,6 +69,11 @@ def measure_noise(
         return own + sum(jnp.where(is_defined[side], near[side] - own, 0) for side in (0, 1))
 
     of_value = _SAFETY_FACTOR * jnp.max(finite_part(excess), initial=0)
+    if has_image:
+        # Errors in the image raise a convex f on average, at all points alike, so no change in f shows them.
+        errors = lifted.moved(-1, Lifted(x, point.objective_image).as_block())
+        rise = jax.vmap(objective.slopes)(errors, near_partials) - objective.slopes(errors, partials)
+        of_value += jnp.max(finite_part(rise), initial=0) / 2
     return Noise(
         jnp.where(is_defined[0] | is_defined[1], of_value, jnp.inf),
         jax.tree.map(perturbed, partials, near_partials),

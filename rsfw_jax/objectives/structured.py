@@ -22,8 +22,8 @@ from ..linalg.products import inner, times
 from ..linalg.rows import Rows
 from ..linalg.vectors import finite_part, unit
 from ..runtime.causes import no_fault
-from ..runtime.manual_axes import per_device
-from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.devices.manual_axes import per_device
+from ..runtime.devices.placement import accepts_explicit_sharding
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast
 from ..runtime.work import estimated_work

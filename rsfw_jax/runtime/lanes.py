@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .devices.platforms import costs
+from .jaxprs import equations
 from .trees import zeros_like_result
 
 Tree = TypeVar("Tree")
+
+_WAITING = {"while", "cholesky", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
 @jax.custom_batching.custom_vmap
@@ -77,6 +81,23 @@ def until(is_done: Callable[[Tree], Array], step: Callable[[Tree], Tree], state:
         lambda carry: (step(carry[0]), carry[1] + 1),
         (state, jnp.int32(0)),
     )[0]
+
+
+def inner_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`while_loop`, for an iteration that usually takes several turns.
+
+    On a GPU each test of a loop's end waits for the host, where a loop of fixed length and a plain branch do
+    not. So a few turns are taken between two tests, and those that come after the end are skipped. That gains
+    nothing if a turn holds a loop or a factorisation, since the branch would then wait.
+    """
+    turns = costs().turns_per_test
+    if turns > 1 and any(each.primitive.name in _WAITING for each in equations(jax.make_jaxpr(step)(state))):
+        turns = 1
+
+    def several(state: Tree) -> Tree:
+        return jax.lax.fori_loop(0, turns, lambda _, state: when(goes_on(state), step, state), state)
+
+    return jax.lax.while_loop(goes_on, step if turns == 1 else several, state)
 
 
 def on_stored(function: Callable[[Array], Tree], array: Array, index: Array) -> Tree:

@@ -4,6 +4,7 @@
 as one of the functions among them is.
 """
 
+import contextlib
 import contextvars
 import functools
 import types
@@ -14,8 +15,8 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from .manual_axes import per_device
-from .placement import placed_like
+from .devices.manual_axes import per_device
+from .devices.placement import placed_like
 from .programs import Lease, Program
 
 Params = ParamSpec("Params")
@@ -140,13 +141,27 @@ def compiled(function: Callable[Params, Result]) -> Callable[Params, Result]:
 
     cache = WeakCache(new_entry)
     latest: list[Lease] = []
+    # The latest call's structure, the key of its other static parts, and its entry. It holds no data.
+    recent: list[tuple[Any, Hashable, Callable[..., Result]]] = []
+
+    def find(static: Any, places: tuple[int, ...]) -> Callable[..., Result]:
+        structure, owners = static[0], list[Any]()
+        rest = _key([leaf for leaf in enumerate(static[1]) if leaf[1] is not None], owners), places
+        for known, known_rest, jitted in recent:
+            with contextlib.suppress(ValueError):  # Static fields that are arrays cannot be compared.
+                if known_rest == rest and known == structure:
+                    return jitted
+        jitted, owners = cache.find((static, places))
+        leases = [owner for owner in owners if isinstance(owner, Lease) and owner.is_shared]
+        latest[:] = leases or latest
+        recent[:] = [(structure, rest, jitted)] if len(leases) == len(owners) else []
+        return jitted
 
     @functools.wraps(function)
     def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
         arrays, static = split((args, kwargs), eqx.is_array)
         arrays, places = _without_repeats(arrays)
-        jitted, owners = cache.find((static, places))
-        latest[:] = [owner for owner in owners if isinstance(owner, Lease) and owner.is_shared] or latest
+        jitted = find(static, places)
         token = _static_of_call.set((static, places))
         try:
             return jitted(arrays)

@@ -13,6 +13,9 @@ from jax import Array
 
 Tree = TypeVar("Tree")
 
+STATIC = {"static": True}
+"""Marks a field of a registered dataclass. What every eager call builds is one, since a module is slower."""
+
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` on two pytrees of one structure. A leaf that they share is passed on as it is."""

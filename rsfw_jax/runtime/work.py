@@ -7,8 +7,11 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-# A processor does about this many multiply-adds of a matrix product in the time of one memory access.
-PRODUCTS_PER_ACCESS = 16
+from .devices.platforms import costs
+
+LEAST_DEAR = 1e6
+"""Beside products of less work, a preconditioner would only add to the compile time."""
+
 # The length of a `while` loop is not known when it is traced.
 _ASSUMED_TURNS = 10
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze", "transpose"}
@@ -39,11 +42,11 @@ def _equation_work(equation: JaxprEqn) -> float:
         summed: float = math.prod(
             _shape(equation.invars[0])[axis] for axis in parameters["dimension_numbers"][0][0]
         )
-        return max(accesses, written * summed / PRODUCTS_PER_ACCESS)
+        return max(accesses, written * summed / costs().products_per_access)
     if name == "conv_general_dilated":
         window = _shape(equation.invars[1])
         summed = math.prod(window) / window[parameters["dimension_numbers"].rhs_spec[0]]
-        return max(accesses, written * summed / PRODUCTS_PER_ACCESS)
+        return max(accesses, written * summed / costs().products_per_access)
     return accesses * math.log2(max(accesses, 2)) if name in ("fft", "sort") else accesses
 
 

@@ -15,15 +15,16 @@ from ..linalg.operators import Operator
 from ..linalg.orthonormal import orthonormal_rows
 from ..linalg.rows import Rows
 from ..linalg.vectors import unit
+from ..runtime.devices.platforms import costs
 from ..runtime.trees import replaced, tree_bytes
+from ..runtime.work import LEAST_DEAR
 from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
-from .krylov import KrylovSections
+from .full import Full
 from .newton_guide import newton_budget
 from .preconditioning import factor_cost, factor_form
 from .problem import Position, Problem
-from .section import Section
-from .sketching import SketchPlan
+from .section import Section, WholeSection
 from .subspace import SubspaceSections
 from .unit_ball import is_scaled_ball
 
@@ -41,8 +42,6 @@ _ROWS_FOR_SAMPLES = 4
 _SKETCH_SHARE = 2 / 3
 # Beyond the whole space a cache needs only room for a few steps' rows, which turn out to be dependent.
 _SPARE_STEPS = 3
-# The small factorisations of a cached step take about as long as a product of this much work.
-_CHEAP_PRODUCT = 1e6
 # Before a factor that costs this many steps, it pays to try a sketch, even if easy problems need neither.
 _DEAR_FACTOR = 48
 # A step reads its cache several times, which should cost little beside its products.
@@ -52,6 +51,22 @@ _SMALLEST_CACHE = 5
 _CACHE_BESIDE_DIAGONAL = 6
 # A default cache takes at most this many bytes, unless that leaves it too few rows to work with.
 _CACHE_BUDGET = 1 << 28
+
+
+class WholeBall(Full):
+    """A ball or a diagonal ellipsoid as one section, for an objective that is known by its products alone.
+
+    A cache would spend far more on its own rows than on the one Krylov vector that a step gains. With
+    `Corrective`, the projected Newton method takes over. Other rules get Frank-Wolfe's segment.
+    """
+
+    random: int = eqx.field(static=True)
+    preconditioner: Operator | None
+    is_guided = True
+
+    def choose_section(self, position: Position, memory: Array, key: Array) -> tuple[Section, Array]:
+        _, vertex = super().choose_section(position, memory, key)
+        return WholeSection(position, vertex, has_fixed_curvature=False), vertex
 
 
 class Guided(SectionFamily):
@@ -122,7 +137,7 @@ class Guided(SectionFamily):
         capacity = min(capacity, most, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
         work = problem.product_work(like)
-        cost = factor_cost(problem, like, work) if work > _CHEAP_PRODUCT else None
+        cost = factor_cost(problem, like, work) if work > LEAST_DEAR else None
         products = newton_budget(problem, like, work) if self.cache is None and size > _SMALL_PROBLEM else 0
         return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost, products)
 
@@ -133,7 +148,7 @@ class Guided(SectionFamily):
         with very many features. Its steepest axes are few, and the general cache's small sketch finds them.
         """
         work = problem.product_work(like)
-        is_dear, form = work > _CHEAP_PRODUCT, problem.lifted_form(like)
+        is_dear, form = work > costs().cached_step, problem.lifted_form(like)
         cost = factor_cost(problem, like, work) if is_dear else None
         has_cheap_factor = cost is not None and cost.steps < _DEAR_FACTOR
         needs_rough = is_dear and not has_cheap_factor
@@ -141,8 +156,7 @@ class Guided(SectionFamily):
         if not has_cheap_factor and rough is None:
             if is_dear and factor_form(problem, like) is not None:
                 return None
-            sketch = SketchPlan.of(problem, like, work) if self.preconditioner is None else None
-            return KrylovSections(self.random, self.preconditioner, sketch)
+            return WholeBall(self.random, self.preconditioner)
         affordable = int(min(work * like.dtype.itemsize / _READS_OF_CACHE, _CACHE_BUDGET) / tree_bytes(form))
         has_only_diagonal = cost is None and rough is not None and rough.is_diagonal
         most = _CACHE_BESIDE_DIAGONAL if has_only_diagonal else problem.geometry.cache_rows

@@ -11,12 +11,13 @@ from ..geometry.oracle import Gradient
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.operators import generic_vector, scaling
 from ..linalg.vectors import divide, positive_diagonal, unit
+from ..runtime.devices.platforms import costs
 from ..runtime.trees import tree_bytes
 from ..runtime.work import estimated_work
 from .problem import Position, Problem
 
-# A cached step costs about this much work for each number in a lifted row, and this much besides.
-_WORK_PER_NUMBER, _WORK_PER_STEP = 600, 1e6
+# A cached step costs about this much work for each number in a lifted row, beside its factorisations.
+_WORK_PER_NUMBER = 600
 # The direction pays if a step's own work buys at least so many products. More are seldom used well at first.
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 16
 # The budget grows by its first size in so many steps, up to this many times that.
@@ -33,7 +34,7 @@ def newton_budget(problem: Problem, like: Array, product_work: float) -> int:
     hessian_times = geometry.constraints[0].hessian_operator(like)
     work = product_work + estimated_work(lambda row: geometry.metric.solve(hessian_times(row)), like)
     numbers = tree_bytes(problem.lifted_form(like)) / like.dtype.itemsize
-    products = int((_WORK_PER_NUMBER * numbers + _WORK_PER_STEP) / max(work, 1))
+    products = int((_WORK_PER_NUMBER * numbers + costs().cached_step) / max(work, 1))
     return min(products, _MOST_PRODUCTS) if products >= _FEWEST_PRODUCTS else 0
 
 

@@ -26,7 +26,7 @@ from .unit_ball import is_scaled_ball, metric_diagonal
 # The multiplier must have settled, and the rate of convergence shown itself.
 _EARLIEST_STEP = 2
 # A factor is worth making again, before the steps have cost as much, once the multiplier is off by this.
-_STALE_FACTOR = 4
+STALE_FACTOR = 4
 # Far from the optimum the multiplier may be much too low. It is taken as at least this share of gap/R²,
 # which bounds it from above while the iterate is well inside.
 LEAST_SHARE_OF_BOUND = 0.003
@@ -123,7 +123,7 @@ class KeptFactor(NamedTuple):
 
         rate = jnp.where(jnp.isfinite(earlier), jnp.log(earlier / gap) / 2, jnp.log(previous / gap))
         is_slow = jnp.log(gap / position.wanted_gap(position.evaluation.value)) >= cost * rate
-        is_stale = ~self.is_sound | (jnp.abs(jnp.log(multiplier / self.multiplier)) > math.log(_STALE_FACTOR))
+        is_stale = ~self.is_sound | (jnp.abs(jnp.log(multiplier / self.multiplier)) > math.log(STALE_FACTOR))
         taken = position.step_index - self.made_at
         has_doubled = taken >= jnp.maximum(self.made_at, _EARLIEST_STEP)
         is_due = has_doubled & ((is_slow & is_stale) | (taken >= cost))

@@ -14,14 +14,15 @@ from jax import Array
 from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
 from ..linalg.probes import seed_words
+from ..linalg.products import dots
 from ..linalg.trust_region import minimize_in_ball
-from ..linalg.vectors import LinearMap, attainable_accuracy, positive_diagonal
+from ..linalg.vectors import LinearMap, attainable_accuracy, finite_part, positive_diagonal
 from ..runtime.lanes import when
 from .base import SectionFamily
 from .cached import CachedSections
 from .problem import Position
 from .section import Model, Move, Section, SpannedSection, Target, short_step_bound
-from .unit_ball import UnitBall, gap_at, metric_diagonal
+from .unit_ball import UnitBall, metric_diagonal
 
 # A rough model is solved to this share of its first residual, in products that cost next to nothing. One
 # that is small enough to be kept whole may be exact, and is solved to the end.
@@ -59,14 +60,15 @@ class SubspaceSections(SectionFamily):
         return _Memory(self.cached.init_memory(position, key), gradient, curvature, seed_words(key))
 
     def first_gap(self, position: Position, memory: _Memory) -> Array:
-        return gap_at(position.problem.geometry, position.point.vector, memory.gradient)
+        return _gap_at(position, position.point.vector, memory.gradient)
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
-        ball, gradient = UnitBall.at(position, memory.gradient), position.gradient(memory.gradient)
+        ball = UnitBall.at(position.problem.geometry, position.point.vector, memory.gradient)
+        gradient = position.gradient(memory.gradient)
         metric = metric_diagonal(position.problem.geometry)
         if isinstance(memory.curvature, LowRank):
             memory = memory._replace(curvature=_renewed(memory.curvature, position, memory.cached))
-            guide = self._guide(ball, memory.curvature)
+            guide = self._guide(position, ball, memory.curvature)
         else:
             shift = jnp.where(memory.curvature > 0, gradient.multipliers[0], 1) * metric
             guide = gradient.residual / positive_diagonal(memory.curvature + shift)
@@ -74,8 +76,8 @@ class SubspaceSections(SectionFamily):
         own = {field.name: getattr(section, field.name) for field in dataclasses.fields(section)}
         return _Section(**own, ball=ball, family=self, seed=memory.seed), memory._replace(cached=cached)
 
-    def _guide(self, ball: UnitBall, rough: Any) -> Array:
-        position, diagonal = ball.position, rough.whole_diagonal(len(ball.gradient))
+    def _guide(self, position: Position, ball: UnitBall, rough: Any) -> Array:
+        diagonal = rough.whole_diagonal(len(ball.gradient))
         forcing = attainable_accuracy(diagonal) if rough.is_whole else _FORCING
         guide = _to_minimum(ball, rough.times, diagonal, forcing, _BUDGET)
         if self.cached.factor_cost is not None or rough.is_whole:
@@ -98,6 +100,11 @@ class SubspaceSections(SectionFamily):
         return memory._replace(cached=self.cached.record_jump(memory.cached))
 
 
+def _gap_at(position: Position, x: Array, gradient: Array) -> Array:
+    """An estimate of the Frank-Wolfe gap, or zero if that overflows."""
+    return finite_part(UnitBall.at(position.problem.geometry, x, gradient).gap)
+
+
 def _gradient_after(position: Position, move: Move) -> Array:
     return position.problem.objective.gradient(move.evaluation.partials, move.point.vector)
 
@@ -118,7 +125,7 @@ def _renewed(rough: LowRank, position: Position, cached: Any) -> LowRank:
 def _to_minimum(
     ball: UnitBall, hessian_times: LinearMap, diagonal: Array, forcing: float, budget: Array | int
 ) -> Array:
-    start, first = ball.at_rest()
+    start, first = ball.point, ball.at_rest()
     product, squared_residual = ball.scaled(hessian_times), jnp.sum(first.direction**2)
     run = minimize_in_ball(
         product,
@@ -147,7 +154,11 @@ class _Section(SpannedSection):
         position, of_cache = self.position, super().model()
         geometry, hessian = position.problem.geometry, self.hessian
         assert hessian is not None
-        random, gap, squared_length = self.ball.to_random_vertex(self.seed, self.family.random)
+        ball = self.ball
+        scaled = ball.to_random_vertex(self.seed, position.step_index, self.family.random)
+        random = ball.axes * scaled
+        slope, squared_length = dots((ball.gradient, scaled), (random, random))
+        gap = jnp.maximum(-ball.length * slope, 0)
         # The cached rows have length 1 in the metric, so no valid L is below this.
         met = jnp.max(jnp.diagonal(hessian)) * jnp.min(metric_diagonal(geometry))
 
@@ -158,6 +169,6 @@ class _Section(SpannedSection):
 
         def after(move: Move) -> tuple[Array, Array]:
             gradient = _gradient_after(position, move)
-            return gap_at(geometry, move.point.vector, gradient, self.ball.length), gradient
+            return _gap_at(position, move.point.vector, gradient), gradient
 
         return Model(towards, gap, short_step_bound(gap, met * squared_length), after)

@@ -1,4 +1,4 @@
-"""A position in a ball or a diagonal ellipsoid, in variables that make the set the unit ball.
+"""A point of a ball or a diagonal ellipsoid, in variables that make the set the unit ball.
 
 Here the set's lowest point along a gradient has a closed form, and so has that of a random section. The
 random rows therefore need no product with the data, unless a step is taken along them.
@@ -10,13 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.ellipsoid_region import EllipsoidRegion
+from ..geometry.ellipsoid_region import EllipsoidRegion, longest_step
 from ..geometry.geometry import Geometry
 from ..linalg.probes import quick_gaussian_rows
 from ..linalg.products import dots, inner, times, times_transpose
 from ..linalg.trust_region import Descent, Preconditioner, at_rest
-from ..linalg.vectors import divide, eps, finite_part, norm
-from .problem import Position
+from ..linalg.vectors import divide, eps, norm
 
 
 def is_scaled_ball(geometry: Geometry) -> bool:
@@ -28,60 +27,67 @@ def metric_diagonal(geometry: Geometry) -> Array:
     return geometry.metric.diagonal
 
 
-def _semi_axes(geometry: Geometry) -> Array:
+def semi_axes(geometry: Geometry) -> Array:
+    """A scalar for a ball."""
     return jnp.sqrt(2 * geometry.depths[0]) / jnp.sqrt(metric_diagonal(geometry))
-
-
-def gap_at(geometry: Geometry, x: Array, gradient: Array, unit: Array | float = 1.0) -> Array:
-    """An estimate of the Frank-Wolfe gap, or zero if that overflows. It is worked out in this `unit`."""
-    axes = _semi_axes(geometry)
-    scaled = divide(axes, jnp.asarray(unit, x.dtype)) * gradient
-    radial, squared_length = dots((scaled, geometry.from_center(x) / axes), (scaled, scaled))
-    return jnp.maximum(finite_part(unit * (radial + jnp.sqrt(squared_length))), 0)
 
 
 class UnitBall(NamedTuple):
     """The objective is scaled too, to a gradient of length 1, so that no square overflows."""
 
-    position: Position
+    point: Array
     gradient: Array
-    """∇f in the user's variables."""
     axes: Array
-    """The set's semi-axes, which turn a step into the user's variables. A scalar for a ball."""
+    """The set's semi-axes, which turn a step into the user's variables."""
     length: Array
     """What the objective is divided by."""
+    room: Array
+    """1 − ‖point‖²"""
 
     @classmethod
-    def at(cls, position: Position, gradient: Array) -> "UnitBall":
-        axes = _semi_axes(position.problem.geometry)
-        return cls(position, gradient, axes, norm(axes * gradient))
+    def at(
+        cls, geometry: Geometry, x: Array, gradient: Array, known: tuple[Array, Array] | None = None
+    ) -> "UnitBall":
+        """The `length` and the `room` may be `known` already."""
+        axes = semi_axes(geometry)
+        point, scaled = geometry.from_center(x) / axes, axes * gradient
+        length, room = known or (norm(scaled), jnp.maximum(1 - jnp.sum(point**2), 0))
+        return cls(point, scaled * divide(1.0, length), axes, length, room)
+
+    @property
+    def gap(self) -> Array:
+        """The Frank-Wolfe gap in the user's units, as a sum of terms that do not cancel."""
+        (squared_distance,) = dots((self.to_vertex, self.to_vertex))
+        return self.length * (squared_distance + self.room) / 2
+
+    @property
+    def to_vertex(self) -> Array:
+        """The step to the set's lowest point along the gradient."""
+        return -self.gradient - self.point
+
+    @property
+    def shape(self) -> Array:
+        """The semi-axes relative to the longest."""
+        return self.axes / jnp.max(self.axes) if self.axes.ndim else jnp.ones_like(self.axes)
 
     @property
     def weights(self) -> Array:
         """The factors that turn a gradient in the user's variables into one in these."""
         return divide(self.axes, self.length)
 
-    @property
-    def outward(self) -> Array:
-        return self.position.problem.geometry.from_center(self.position.point.vector)
-
-    def at_rest(self) -> tuple[Array, Descent]:
-        """The iterate in these variables, and the state from which `minimize_in_ball` sets out."""
-        geometry, start = self.position.problem.geometry, self.outward / self.axes
-        ((constraint, seen),) = geometry.members(self.position.point)
-        return start, at_rest(
-            start, self.weights * self.gradient, -constraint.value(seen) / geometry.depths[0]
-        )
+    def at_rest(self) -> Descent:
+        """The state from which `minimize_in_ball` sets out."""
+        return at_rest(self.point, self.gradient, self.room)
 
     def scaled(self, hessian_times: Callable[[Array], Array]) -> Callable[[Array], Array]:
         weights = self.weights
         return lambda vector: weights * hessian_times(self.axes * vector)
 
-    def jacobi(self, diagonal: Array) -> Preconditioner:
+    def jacobi(self, diagonal: Array, shift: Array | float = 0.0) -> Preconditioner:
         """The preconditioner for a Hessian with about this `diagonal`, given the multiplier."""
         diagonal = jnp.abs(self.weights * self.axes * diagonal)
         floor = eps(diagonal) ** 2 * jnp.max(diagonal)
-        diagonal = jnp.where(floor > 0, jnp.where(diagonal > floor, diagonal, jnp.mean(diagonal)), 1)
+        diagonal = jnp.where(floor > 0, jnp.where(diagonal > floor, diagonal, jnp.mean(diagonal)), 1) + shift
 
         def precondition(residual: Array, point: Array, multiplier: Array) -> tuple[Array, Array]:
             inverse = 1 / (diagonal + multiplier)
@@ -91,29 +97,25 @@ class UnitBall(NamedTuple):
 
     def fixed(self, inverse: Callable[[Array], Array]) -> Preconditioner:
         """The preconditioner from an `inverse` on rows in the user's variables, whatever the multiplier."""
-        relative = self.axes / jnp.max(self.axes)
+        shape = self.shape
 
         def precondition(residual: Array, point: Array, _multiplier: Array) -> tuple[Array, Array]:
-            rows = inverse(jnp.stack([residual, point]) / relative) / relative
+            rows = inverse(jnp.stack([residual, point]) / shape) / shape
             return rows[0], rows[1]
 
         return precondition
 
-    def to_vertex(self) -> Array:
-        """The step to the set's lowest point along the gradient."""
-        return -self.axes * (self.weights * self.gradient) - self.outward
-
-    def to_random_vertex(self, seed: Array, count: int) -> tuple[Array, Array, Array]:
-        """The same in the section of `count` Haar rows, with its gap and its squared length."""
-        step = jnp.zeros_like(self.gradient)
-        if count:
-            geometry, position = self.position.problem.geometry, self.position
-            ((constraint, seen),) = geometry.members(position.point)
-            rows = quick_gaussian_rows(seed, position.step_index, count, self.gradient)
-            gram = times_transpose(rows * metric_diagonal(geometry), rows)
-            normal, slack = inner(rows, constraint.gradient(seen)), -constraint.value(seen)
-            step = times(
-                EllipsoidRegion.from_gram(gram, normal, slack).vertex(inner(rows, self.gradient)), rows
-            )
-        slope, squared_length = dots((self.gradient, step), (step, step))
-        return step, jnp.maximum(-slope, 0), squared_length
+    def to_random_vertex(self, seed: Array, step_index: Array, count: int) -> Array:
+        """The step to the lowest point along the gradient in the section of `count` Haar rows."""
+        if count == 0:
+            return jnp.zeros_like(self.point)
+        rows = quick_gaussian_rows(seed, step_index, count, self.point) / self.shape
+        if count == 1:
+            (row,) = rows
+            squared_length, outwards, slope = dots((row, row), (row, self.point), (row, self.gradient))
+            sense = -jnp.sign(slope)
+            return sense * longest_step(squared_length, sense * outwards, self.room / 2) * row
+        region = EllipsoidRegion.from_gram(
+            times_transpose(rows, rows), inner(rows, self.point), self.room / 2
+        )
+        return times(region.vertex(inner(rows, self.gradient)), rows)

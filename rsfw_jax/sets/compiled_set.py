@@ -10,8 +10,8 @@ from ..inputs import checks
 from ..inputs.layout import Layout, flatten
 from ..inputs.ranks import KnowsRanks, require_unbatched
 from ..runtime.causes import Cause, describe, first_cause, first_of
+from ..runtime.devices.placement import accepts_explicit_sharding
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import all_finite
 from .base import ConvexSet

@@ -18,6 +18,8 @@ from .base import ConvexSet
 from .ellipsoid_geometry import EllipsoidConstraint, ellipsoid_geometry
 from .smooth_set import SmoothSet
 
+_IDENTITY = Identity()
+
 
 class Ellipsoid(SmoothSet):
     """The points with (x − center)ᵀ·metric·(x − center) ≤ radius².
@@ -60,8 +62,9 @@ class Ellipsoid(SmoothSet):
             )
         if isinstance(metric, MatrixFree) and not self.flat:
             metric = MatrixFree(OnFlatVector(metric.action, (), layout, "metric"))
+        metric = metric if isinstance(metric, Identity) else metric.conformed_to(layout.flat, "metric")
         radius, center = cast((self.radius, center), layout.dtype)
-        return replaced(self, metric=metric.conformed_to(layout.flat, "metric"), radius=radius, center=center)
+        return replaced(self, metric=metric, radius=radius, center=center)
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
         return (EllipsoidConstraint.of(self.metric, self.radius, self.center, like),)
@@ -74,4 +77,4 @@ class Ball(Ellipsoid):
     """The points with ‖x − center‖ ≤ radius."""
 
     def __init__(self, radius: Any, center: Any = None) -> None:
-        super().__init__(Identity(), radius, center)
+        super().__init__(_IDENTITY, radius, center)

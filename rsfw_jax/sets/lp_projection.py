@@ -14,6 +14,7 @@ from jax.scipy.special import logsumexp
 
 from ..geometry.margins import SUM_ROUNDINGS
 from ..linalg.vectors import divide, eps
+from ..runtime.lanes import inner_loop
 
 # Newton's method on an entry's equation falls monotonically to the root, from within a factor 2 in |v|.
 _ENTRY_STEPS = 8
@@ -82,9 +83,7 @@ def project_on_unit_ball(v: Array, p: Array) -> Array:
     high = logsumexp(dual * log_sizes) / dual
     is_inside = logsumexp(p * log_sizes) <= 0
     first = _Search(high - 1, high + 2 * math.log(eps(v)), high, log_sizes, is_inside, jnp.int32(0))
-    end = jax.lax.while_loop(
-        lambda state: ~state.done & (state.steps < _MAX_MULTIPLIER_STEPS), iterate, first
-    )
+    end = inner_loop(lambda state: ~state.done & (state.steps < _MAX_MULTIPLIER_STEPS), iterate, first)
     return jnp.where(is_inside, v, jnp.sign(v) * jnp.exp(end.logs))
 
 

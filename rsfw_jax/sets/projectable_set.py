@@ -11,7 +11,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.oracle import Oracle
 from ..inputs import checks
 from ..inputs.layout import Layout, flatten
-from ..runtime.placement import accepts_explicit_sharding
+from ..runtime.devices.placement import accepts_explicit_sharding
 from ..runtime.trees import cast, replaced
 from .base import ConvexSet
 from .compiled_set import Answer, CompiledSet, FlatOracles

@@ -25,9 +25,9 @@ from ..linalg.products import inner, times_transpose
 from ..linalg.vectors import divide, eps, finite_part, norm
 from ..linalg.whitening import LARGEST_FRAME
 from ..runtime.causes import Cause, first_cause
+from ..runtime.devices.placement import accepts_explicit_sharding
 from ..runtime.lanes import when
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import accepts_explicit_sharding
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast, replaced, without_tangents
 from ..sublevel.flatness import is_mostly_flat

@@ -14,9 +14,9 @@ from .searches import LineSearch, exact_tolerance, line_search
 from .segment import Segment
 
 # A search towards the model's minimum stops at this share of the first slope: the next step does the rest.
-_SLOPE_TOLERANCE = 0.25
+SLOPE_TOLERANCE = 0.25
 # A step that gains less than this share of what the model promised shows that the model is wrong.
-_LEAST_SHARE_OF_PROMISE = 0.1
+LEAST_SHARE_OF_PROMISE = 0.1
 
 
 class Corrective(Rule):
@@ -42,13 +42,13 @@ class Corrective(Rule):
             segment = Segment(position, direction)
             probe = line_search(
                 segment,
-                jnp.where(first, jnp.asarray(_SLOPE_TOLERANCE, zero.dtype), exact_tolerance(zero)),
+                jnp.where(first, jnp.asarray(SLOPE_TOLERANCE, zero.dtype), exact_tolerance(zero)),
             )
             decrease = segment.decrease(probe)
             promise = segment.gap - curvature / 2
             # Slopes resolve a decrease far below the rounding of the values.
             resolution = exact_tolerance(zero) * position.value_rounding
-            misled = first & (promise > resolution) & ~(decrease >= _LEAST_SHARE_OF_PROMISE * promise)
+            misled = first & (promise > resolution) & ~(decrease >= LEAST_SHARE_OF_PROMISE * promise)
             misled |= first & ~(segment.gap >= -resolution) & ~(decrease > 0)
             surprise = jnp.abs(probe.slope + segment.gap - probe.step_size * curvature)
             error = jnp.where(jnp.abs(segment.gap) > resolution, divide(surprise, jnp.abs(segment.gap)), 0)

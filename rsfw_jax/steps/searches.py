@@ -17,7 +17,7 @@ from .base import Rule
 from .segment import Probe, Segment
 
 # Enough halvings to get from 1 to the rounding of float64.
-_MAX_TRIALS = 60
+MAX_TRIALS = 60
 # With no lower end yet, a bracket shrinks by this factor. It is halved geometrically while it is this wide.
 _RETREAT = 8
 _WIDE_BRACKET = 4
@@ -27,16 +27,36 @@ _OPTIMISM = 0.9
 _LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 2, 1e3, 4
 
 
-class _Bracket(NamedTuple):
-    best: Probe
+class Bracket(NamedTuple):
+    """Step sizes between which the slope changes sign. It shrinks by the secant method, or by bisection."""
+
     trial: Array
     low: Array
     low_slope: Array
     high: Array
     high_slope: Array
-    last_was_low: Array
     trials: Array
-    done: Array
+
+    @classmethod
+    def first(cls, like: Array) -> "Bracket":
+        zero = jnp.zeros_like(like)
+        return cls(zero + 1, zero, zero, zero + 1, zero, jnp.int32(0))
+
+    def narrowed(self, first_slope: Array, slope: Array, is_falling: Array) -> "Bracket":
+        """After a trial that found this `slope`. The first slope is the one at step size zero."""
+        low_slope = jnp.where(self.low == 0, first_slope, self.low_slope)
+        low, low_slope = select(is_falling, (self.trial, slope), (self.low, low_slope))
+        high, high_slope = select(is_falling, (self.high, self.high_slope), (self.trial, slope))
+        secant = low + (high - low) * divide(low_slope, low_slope - high_slope)
+        middle = jnp.where(high > _WIDE_BRACKET * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
+        middle = jnp.where(low == 0, high / _RETREAT, middle)
+        # Secant steps may all fall on one side, so every other one must have halved the bracket.
+        is_slow = (self.trials % 2 == 0) & (self.trials > 0) & (2 * (high - low) > self.high - self.low)
+        trial = jnp.where((low < secant) & (secant < high) & ~is_slow, secant, middle)
+        return Bracket(trial, low, low_slope, high, high_slope, self.trials + 1)
+
+    def is_narrow(self, tolerance: Array | float) -> Array:
+        return self.high - self.low <= tolerance * self.high
 
 
 def exact_tolerance(like: Array) -> float:
@@ -53,8 +73,9 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
     gap, rounding = segment.gap, segment.position.value_rounding
     clearly_higher = segment.value + rounding / eps(gap) ** 0.5
 
-    def iterate(state: _Bracket) -> _Bracket:
-        probe = segment.probe(state.trial)
+    def iterate(state: tuple[Probe, Bracket, Array]) -> tuple[Probe, Bracket, Array]:
+        best, bracket, _ = state
+        probe = segment.probe(bracket.trial)
         step_size, value = probe.step_size, probe.evaluation.value
         unbounded, undefined = value == -jnp.inf, ~jnp.isfinite(value + probe.slope)
         value, slope = jnp.where(undefined, jnp.inf, value), jnp.where(undefined, jnp.inf, probe.slope)
@@ -67,39 +88,16 @@ def line_search(segment: Segment, tolerance: Array | float) -> Probe:
         # With no slope to follow, only negative curvature can help, and the value must show it.
         take = jnp.where(gap > 0, found | falling, value < segment.value - rounding) | unbounded
 
-        low, low_slope = select(falling, (step_size, slope), (state.low, state.low_slope))
-        high, high_slope = select(falling, (state.high, state.high_slope), (step_size, slope))
-        secant = low + (high - low) * divide(low_slope, low_slope - high_slope)
-        middle = jnp.where(
-            low == 0,
-            high / _RETREAT,
-            jnp.where(high > _WIDE_BRACKET * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2),
-        )
-        one_sided = (falling == state.last_was_low) & (state.trials % 2 == 0) & (state.trials > 0)
-        trial = jnp.where((low < secant) & (secant < high) & ~one_sided, secant, middle)
-        done = (
-            found
-            | unbounded
-            | ~(gap > 0)
-            | (high - low <= tolerance * high)
-            | (high * gap <= eps(gap) * rounding * eps(gap))
-        )
-        return _Bracket(
-            select(take, probe, state.best),
-            trial,
-            low,
-            low_slope,
-            high,
-            high_slope,
-            falling,
-            state.trials + 1,
-            done,
-        )
+        bracket = bracket.narrowed(-gap, slope, falling)
+        is_negligible = bracket.high * gap <= eps(gap) * rounding * eps(gap)
+        done = found | unbounded | ~(gap > 0) | bracket.is_narrow(tolerance) | is_negligible
+        return select(take, probe, best), bracket, done
 
-    one, no = jnp.ones_like(gap), jnp.bool(False)
-    start = _Bracket(segment.start(), one, 0 * one, -gap, one, gap, no, jnp.int32(0), no)
-    end = jax.lax.while_loop(lambda state: ~state.done & (state.trials < _MAX_TRIALS), iterate, start)
-    return end.best._replace(blocked=jnp.isinf(end.high_slope) & (end.best.slope < -tolerance * gap))
+    start = segment.start(), Bracket.first(gap), jnp.bool(False)
+    best, bracket, _ = jax.lax.while_loop(
+        lambda state: ~state[2] & (state[1].trials < MAX_TRIALS), iterate, start
+    )
+    return best._replace(blocked=jnp.isinf(bracket.high_slope) & (best.slope < -tolerance * gap))
 
 
 class LineSearch(Rule):
@@ -143,7 +141,7 @@ class Backtracking(Rule):
             jnp.int32(0),
         )
         probe, curvature, accepted, trials = jax.lax.while_loop(
-            lambda state: ~state[2] & (state[3] < _MAX_TRIALS), attempt, start
+            lambda state: ~state[2] & (state[3] < MAX_TRIALS), attempt, start
         )
         # A first trial that passes says nothing new about L: its curvature may be only the floor.
         estimate = jnp.where(trials == 1, _OPTIMISM * memory, divide(curvature, squared_length))

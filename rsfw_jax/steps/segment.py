@@ -13,7 +13,7 @@ from ..sections.problem import Position
 from ..sections.section import Move, Section
 
 # A difference of values has two good digits beyond this many times their rounding.
-_MEASURABLE = 100
+MEASURABLE = 100
 
 
 class Probe(NamedTuple):
@@ -80,7 +80,7 @@ class Segment:
         """f(x) − f at the probe. Near rounding level the slopes measure it, and the values do not."""
         measurable = (
             probe.step_size * jnp.abs(self.gap) + jnp.abs(self.value - probe.evaluation.value)
-            > _MEASURABLE * self.position.value_rounding
+            > MEASURABLE * self.position.value_rounding
         )
         return jnp.where(
             measurable, self.value - probe.evaluation.value, probe.step_size * (self.gap - probe.slope) / 2

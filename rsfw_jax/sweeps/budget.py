@@ -11,8 +11,8 @@ from jax.experimental import multihost_utils
 
 from ..driver.footprint import lane_bytes
 from ..driver.task import Task
-from ..runtime.capacity import free_bytes
-from ..runtime.placement import devices_of, is_traced, num_shards, spans_processes
+from ..runtime.devices.capacity import free_bytes
+from ..runtime.devices.placement import devices_of, is_traced, num_shards, spans_processes
 
 # The rest is left for fragmentation and for what the lanes share, such as a factorised metric.
 _SHARE_OF_FREE_MEMORY = 0.7

@@ -14,9 +14,9 @@ from ..driver.solution import Solution
 from ..driver.solve import solve
 from ..driver.task import Task
 from ..methods.state import State
-from ..runtime.capacity import is_out_of_memory
+from ..runtime.devices.capacity import is_out_of_memory
+from ..runtime.devices.placement import devices_of, num_shards, spans_processes
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import devices_of, num_shards, spans_processes
 
 Chunk = tuple[np.ndarray, Solution]
 """The positions of some lanes among the seeds, and their solution."""

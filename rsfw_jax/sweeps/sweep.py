@@ -16,7 +16,7 @@ from ..driver.solution import Solution
 from ..driver.task import Task, make_task, require_state
 from ..methods.state import State
 from ..methods.status import blames_input, raise_on_bad_input
-from ..runtime.placement import accepts_explicit_sharding, is_traced, num_shards, spans_processes
+from ..runtime.devices.placement import accepts_explicit_sharding, is_traced, num_shards, spans_processes
 from ..sections.base import SectionFamily
 from ..sets.base import ConvexSet
 from .budget import most_lanes

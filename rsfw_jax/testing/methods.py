@@ -8,6 +8,7 @@ import numpy as np
 
 from ..driver.minimize import minimize
 from ..driver.solution import Solution
+from ..methods.subspace.method import SubspaceMemory
 from ..objectives.quadratic import Quadratic
 from ..sections.base import SectionFamily
 from ..sections.random import Haar
@@ -62,7 +63,8 @@ def _check_method(subject: str, sections: SectionFamily, step: Rule | None, dtyp
         raise AssertionError(f"the {subject} breaks its contract: its memory must keep its shape") from error
     whole, last = solve(0, 2 * _SHORT_RUN), solve(0, _MAX_STEPS)
     for run in (first, whole, last):
-        point = run.state.memory.iterate.point
+        memory = run.state.memory
+        point = memory.iterate.point if isinstance(memory, SubspaceMemory) else memory.position.point.lifted
         require(subject, jnp.linalg.norm(point.vector) <= 1 + rtol, "every step must stay in the set")
         require(
             subject,

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..inputs.containers import is_table
 from ..inputs.layout import Layout
-from ..runtime.placement import num_devices
+from ..runtime.devices.placement import num_devices
 
 
 def has_entries(params: Any) -> bool:

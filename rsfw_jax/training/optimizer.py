@@ -18,10 +18,15 @@ from ..inputs import checks
 from ..inputs.layout import Layout
 from ..methods.status import Status, first_status, raise_on_bad_input
 from ..methods.subspace.iteration import MethodState
+from ..runtime.devices.manual_axes import varying_along, varying_axes
+from ..runtime.devices.placement import (
+    accepts_explicit_sharding,
+    call_keeping_placement,
+    num_devices,
+    spread_zeros,
+)
 from ..runtime.keys import GENERATOR, as_threefry
 from ..runtime.lifetimes import compiled
-from ..runtime.manual_axes import varying_along, varying_axes
-from ..runtime.placement import accepts_explicit_sharding, call_keeping_placement, num_devices, spread_zeros
 from ..runtime.precision import exact_arithmetic
 from ..sections.base import SectionFamily, require_family
 from ..sets.base import ConvexSet, require_set

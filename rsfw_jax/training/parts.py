@@ -13,9 +13,9 @@ from ..driver.assembly import Specification
 from ..inputs.layout import Layout
 from ..methods.subspace.iteration import Iterate, Iteration, MethodState, advance, first_iterate
 from ..objectives.estimator import GradientEstimator, momentum_weight
+from ..runtime.devices.placement import num_devices, spread_zeros
 from ..runtime.keys import GENERATOR
 from ..runtime.lifetimes import compiled
-from ..runtime.placement import num_devices, spread_zeros
 from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast, select
 from ..sections.guided import Guided

@@ -16,6 +16,7 @@ from ..driver.assembly import Specification
 from ..inputs import checks
 from ..inputs.closures import trace_schedule
 from ..inputs.layout import Layout
+from ..inputs.snapshots import trace_objective
 from ..objectives.function import FunctionObjective
 from ..runtime.trees import cast
 from ..sections.base import SectionFamily
@@ -134,8 +135,8 @@ class Seen(NamedTuple):
             self.structure, [*self.before(), *[_OWN] * len(layout.shapes), *self.after]
         )
         try:
-            return FunctionObjective.tracing(
-                jax.tree_util.Partial(_call, value_fn, keywords, others), (), layout
+            return FunctionObjective(
+                trace_objective(jax.tree_util.Partial(_call, value_fn, keywords, others), (), layout)
             )
         except Exception as error:
             if not any(map(_is_masked, jax.tree.leaves(others, is_leaf=_is_masked))):

@@ -18,6 +18,7 @@ from rsfw_jax.designs.fourier import cosine_of_turns
 from rsfw_jax.designs.sampling import approximate_gram, factor_of_sampled_gram, forward_on_sample, on_sample
 from rsfw_jax.experiments import RandomFourierFeatures
 from rsfw_jax.inputs.layout import flatten
+from rsfw_jax.runtime.devices import platforms
 
 GENERATOR = np.random.default_rng(0)
 INPUTS = GENERATOR.normal(size=(101, 3))
@@ -35,7 +36,7 @@ def dense(features):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Blocks of 16 rows, which do not divide the 101."""
-    monkeypatch.setattr(blocks, "_BLOCK_ON_CPU", 1)
+    monkeypatch.setattr(platforms, "CPU", platforms.CPU._replace(feature_block=1))
 
 
 def products(design):

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import rsfw_jax as rsfw
-from rsfw_jax.runtime.manual_axes import per_device
+from rsfw_jax.runtime.devices.manual_axes import per_device
 
 DEVICES, LANES, SIZE = 4, 2, 3
 _rng = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Gram matrices, sketches and hashed rows, against NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import scipy.stats
 
 from rsfw_jax.linalg.conversion import as_operator
 from rsfw_jax.linalg.gram import upper_gram
-from rsfw_jax.linalg.nystrom import nystrom_inverse
+from rsfw_jax.linalg.nystrom import BLOCK, NystromSketch
 from rsfw_jax.linalg.probes import quick_gaussian_rows, seed_words
 from rsfw_jax.linalg.products import dots
 
@@ -29,20 +31,25 @@ def test_a_gram_matrix_in_blocks_and_bands(shape):
     )
 
 
-@pytest.mark.parametrize("shift", [np.geomspace(1e-5, 1e-2, 150), 3e-3], ids=["diagonal", "number"])
-@pytest.mark.parametrize(("rank", "most"), [(40, 10), (150, 1 + 1e-6)])
-def test_a_sketch_preconditions_a_low_rank_matrix_with_a_ridge(rank, most, shift):
-    root = GENERATOR.normal(size=(150, 20))
-    matrix = jnp.asarray(root @ root.T + 1e-3 * np.eye(150))
-    inverse = jax.jit(lambda: nystrom_inverse(matrix.dot, rank, matrix[0])(shift)(jnp.eye(150)))()
-    assert condition(np.linalg.inv(inverse), matrix + shift * np.eye(150)) < most
+@functools.partial(jax.jit, static_argnums=2)
+def sketched_inverse(matrix, shift, room):
+    sketch = NystromSketch.empty(room, matrix[0]).grown(matrix.dot, shift, room)
+    return sketch.inverse(sketch.core(shift), shift)(jnp.eye(len(matrix))), sketch.blocks
+
+
+@pytest.mark.parametrize("shift", [np.geomspace(1e-5, 1e-2, 500), 3e-3], ids=["diagonal", "number"])
+@pytest.mark.parametrize(("rank", "blocks", "most"), [(20, 2, 10), (200, 3, 10), (500, 4, 1.01)])
+def test_a_sketch_grows_until_it_preconditions_a_matrix_with_a_ridge(rank, blocks, most, shift):
+    axes = np.linalg.qr(GENERATOR.normal(size=(500, rank)))[0]
+    matrix = axes * np.geomspace(1e4, 0.1, rank) @ axes.T + 1e-3 * np.eye(500)
+    inverse, taken = sketched_inverse(matrix, shift, -(-500 // BLOCK))
+    assert taken == blocks
+    assert condition(np.linalg.inv(inverse), matrix + shift * np.eye(500)) < most
 
 
 def test_a_sketch_of_an_indefinite_matrix_is_still_positive_definite():
-    matrix = jnp.diag(jnp.linspace(-1, 2, 30))[::-1] + jnp.diag(jnp.linspace(-1, 2, 30))[:, ::-1]
-    for rank in (10, 30):
-        inverse = jax.jit(lambda rank=rank: nystrom_inverse(matrix.dot, rank, matrix[0])(0.1)(jnp.eye(30)))()
-        assert np.linalg.eigvalsh(inverse)[0] > 0
+    matrix = jnp.diag(jnp.linspace(-1, 2, 300))[::-1] + jnp.diag(jnp.linspace(-1, 2, 300))[:, ::-1]
+    assert np.linalg.eigvalsh(sketched_inverse(matrix, 0.1, 3)[0])[0] > 0
 
 
 @pytest.mark.parametrize("size", [5, 1009, 5000, 40_009, 300_000])

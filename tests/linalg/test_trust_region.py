@@ -20,6 +20,7 @@ def descend(form, hessian, linear, start, budget):
         return residual / diagonal, point / diagonal
 
     gradient = hessian @ start + linear
+    inwards = jacobi(gradient, start - gradient, 1.0)[1]
     return minimize_in_ball(
         lambda vector: hessian @ vector,
         start,
@@ -30,7 +31,7 @@ def descend(form, hessian, linear, start, budget):
         is_enough=lambda _change, gap, _residual: gap <= 1e-11,
         budget=budget,
         continues=False,
-        returns_softly=form == "soft",
+        bend=(inwards, hessian @ inwards) if form == "soft" else None,
     )
 
 

@@ -9,6 +9,7 @@ import scipy.special
 from balls import trust_region_minimum
 
 import rsfw_jax as rsfw
+from rsfw_jax.methods.projected.ball.sketching import SketchPlan
 
 GENERATOR = np.random.default_rng(0)
 FEATURES = (
@@ -89,7 +90,7 @@ def test_a_plain_function_turns_to_a_sketch_when_its_products_drag_on():
     def products(**options):
         features, ellipsoid = FEATURES[:3000, :150], rsfw.Ellipsoid(np.geomspace(1, 1e4, 3000), 10.0)
         solution = rsfw.minimize(loss, np.zeros(3000), ellipsoid, args=(features,), max_steps=6, **options)
-        return solution.success, solution.state.memory.iterate.memory.sections.products
+        return solution.success, solution.state.memory.position.progress.products
 
     # A preconditioner of the user's takes the sketch's place.
     success, with_sketch = products()
@@ -158,8 +159,15 @@ def test_a_kernel_starts_from_a_sketch_only_if_its_factor_is_dear(width, sketche
     assert (width, width) in [leaf.shape for leaf in jax.tree.leaves(shapes)]
 
 
-def test_a_large_sketch_is_made_only_where_a_small_one_fails():
-    size = 1100
+def test_a_large_sketch_is_made_only_where_a_small_one_fails(monkeypatch):
+    size, blocks, sketched = 1100, [], SketchPlan.minimize
+
+    def watched(*arguments):
+        run, taken = sketched(*arguments)
+        jax.debug.callback(blocks.append, taken)
+        return run, taken
+
+    monkeypatch.setattr(SketchPlan, "minimize", watched)
     generator = np.random.default_rng(1)
     axes, linear = np.linalg.qr(generator.normal(size=(size, size)))[0], generator.normal(size=size)
     for num_steep, stays_small in ((60, True), (size, False)):
@@ -171,8 +179,10 @@ def test_a_large_sketch_is_made_only_where_a_small_one_fails():
         assert solution.success
         best = trust_region_minimum(hessian, linear, np.ones(size), 3.0)
         assert solution.value == pytest.approx(best, rel=1e-7)
-        memory = solution.state.memory.iterate.memory.sections
-        assert memory.watch.is_on_trial == stays_small and 24 < memory.products < 150
+        jax.effects_barrier()
+        assert (
+            max(blocks) == 1
+        ) == stays_small and 16 < solution.state.memory.position.progress.products < 150
 
 
 def _quadratic(x, hessian, linear):

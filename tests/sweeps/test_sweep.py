@@ -24,7 +24,7 @@ from sweep_problem import (
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import band, plot_band
-from rsfw_jax.runtime import capacity
+from rsfw_jax.runtime.devices import capacity
 from rsfw_jax.sweeps import budget, chunks
 from rsfw_jax.sweeps.chunks import even_width
 from rsfw_jax.sweeps.seeds import seed_keys

@@ -3,10 +3,9 @@
 import functools
 import os
 import platform
-import time
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,10 @@ from scipy.special import expit
 
 import rsfw_jax as rsfw
 
+from .timings import timings
+
 # 268 MB in float32: larger than a processor's caches, and small for any card.
 _TIMED_SHAPE = (16_384, 4_096)
-_TIMED_STEPS = 20
-_LEAST_PASSES = 2
 _L2 = 1e-3
 _RADIUS = 2.0
 _SETTINGS = (
@@ -139,39 +138,6 @@ _CHECKS: dict[str, Callable[[], list[_Finding]]] = {
 }
 
 
-def _seconds(work: Callable[[], Any], repeats: int) -> float:
-    """The best of `repeats` calls, after one that compiles."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
-
-
-def _speed() -> list[str]:
-    size, width = _TIMED_SHAPE
-    objective, start = _kernel_problem(size, width), jnp.zeros(size, jnp.float32)
-    features, vector = objective.kernel.features, jnp.ones(width, jnp.float32)
-    product = jax.jit(lambda matrix, vector: jnp.matmul(matrix, vector, precision="highest"))
-    total = jax.jit(lambda matrix: matrix.sum(axis=1))
-    one_pass = min(_seconds(lambda: product(features, vector), 10), _seconds(lambda: total(features), 10))
-
-    def solve(steps: int) -> rsfw.Solution:
-        ball = objective.rkhs_ball(_RADIUS)
-        return rsfw.minimize(objective, start, ball, sections=rsfw.Haar(4), rtol=0.0, max_steps=steps)
-
-    if (solution := solve(_TIMED_STEPS)).num_steps != _TIMED_STEPS:
-        raise RuntimeError(f"the timed run stopped early: {solution.status}")
-    one_step = (_seconds(lambda: solve(_TIMED_STEPS), 2) - _seconds(lambda: solve(0), 2)) / _TIMED_STEPS
-    return [
-        f"bandwidth: {features.nbytes / one_pass / 1e9:.1f} GB/s "
-        f"({1e3 * one_pass:.3g} ms for one pass over a {size} x {width} matrix)",
-        f"a Haar(4) step on that matrix: {1e3 * one_step:.3g} ms, "
-        f"{one_step / (_LEAST_PASSES * one_pass):.1f} times the {_LEAST_PASSES} passes that it needs",
-    ]
-
-
 def _verdict(name: str) -> tuple[list[str], bool]:
     findings = _CHECKS[name]()
     holds = all(finding.holds for finding in findings)
@@ -196,7 +162,7 @@ def report() -> tuple[str, bool]:
     parts = [(_environment(), True), _guarded("devices", lambda: (_devices(), True))]
     parts.append((["", "Solves in float32, against NumPy in float64:"], True))
     parts += [_guarded(name, functools.partial(_verdict, name)) for name in _CHECKS]
-    parts += [([""], True), _guarded("timing", lambda: (_speed(), True))]
+    parts += [([""], True), _guarded("timing", lambda: (timings(_kernel_problem(*_TIMED_SHAPE)), True))]
     healthy = all(holds for _, holds in parts)
     ending = "All checks passed." if healthy else "Some checks FAILED. Please put this report in an issue."
     return "\n".join([*(line for lines, _ in parts for line in lines), "", ending]), healthy

@@ -173,7 +173,7 @@ class InteriorMethod(Method):
     def _fingerprint(self, value: Array) -> Array:
         return jnp.stack([value, self.constraints.signature(self.start.rounding / self.problem.factors)])
 
-    def step(self, iterate: InteriorIterate) -> tuple[InteriorIterate, Record]:
+    def step(self, iterate: InteriorIterate, last_step: Array) -> tuple[InteriorIterate, Record]:
         iterate, size = self.iteration.step(iterate)
         return iterate, Record(iterate.value, finite_part(iterate.verdict.error) * self.problem.unit, size)
 

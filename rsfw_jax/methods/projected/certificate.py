@@ -32,7 +32,8 @@ def bound_gap(
     inside: Array,
 ) -> Bound:
     """The set's bound is taken for the computed gradient, and again with a sample of its error added."""
-    noise = measure_noise(objective, point.lifted, objective.evaluate(point.lifted), point.gradient, inside)
+    evaluation = objective.evaluate(point.lifted)._replace(value=point.value)
+    noise = measure_noise(objective, point.lifted, evaluation, point.gradient, inside)
     gradients = jnp.stack([point.gradient, noise.gradient])
     computed, perturbed = jax.lax.map(lambda gradient: simple.gap(point.x, gradient), gradients)
     gap = jnp.maximum(computed, perturbed) + finite_part(jnp.abs(perturbed - computed))

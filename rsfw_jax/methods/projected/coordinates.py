@@ -25,8 +25,8 @@ from ...linalg.vectors import divide
 from ...objectives.linear_model import LinearModel
 from ...objectives.quadratic import Quadratic
 from ...objectives.structured import StructuredObjective
+from ...runtime.devices.placement import num_devices
 from ...runtime.lanes import when
-from ...runtime.placement import num_devices
 from ...runtime.trees import replaced
 from ...sets.simple.vectors import SparseSet
 from ..base import Footprint
@@ -106,7 +106,7 @@ class _SparseColumns(Design):
 
 def _chunk_ranges(matrix: ChunkedRows, rows: Array) -> tuple[Array, Array]:
     """The first chunk of each of these rows, and the number of its chunks."""
-    first, end = jnp.searchsorted(matrix.owners, jnp.stack([rows, rows + 1]))
+    first, end = matrix.starts[rows], matrix.starts[rows + 1]
     return first, end - first
 
 
@@ -122,7 +122,7 @@ def _sparse_columns(design: Any, columns: Array) -> _SparseColumns:
     is_used = slots < ends[-1]
     chunks = jnp.where(is_used, slots + (first - ends + counts)[owners], 0)
     values = jnp.where(is_used[:, None], matrix.values[chunks], 0)
-    taken = ChunkedRows(matrix.columns[chunks], values, owners, len(columns), False)
+    taken = ChunkedRows(matrix.columns[chunks], values, owners, jnp.pad(ends, (1, 0)), matrix.doublings or 0)
     return _SparseColumns(taken, values.ravel(), taken.columns.ravel(), design.shape[0])
 
 

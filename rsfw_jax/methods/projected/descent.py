@@ -9,7 +9,6 @@ extrapolated point is itself extrapolated, which is exact for a quadratic.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +18,7 @@ from ...linalg.products import dots
 from ...linalg.rows import Rows
 from ...linalg.vectors import divide, eps
 from ...objectives.structured import StructuredObjective
-from ...runtime.lanes import until, when
+from ...runtime.lanes import inner_loop, until, when
 from ...runtime.trees import select
 from ...sets.simple.base import SimpleSet
 from .newton import NewtonStep, NewtonSystem
@@ -181,7 +180,7 @@ class Descent:
         def goes_on(run: _Run) -> Array:
             return (run.schedule.fraction > 0) | ((run.schedule.steps_left > 0) & run.is_unfinished)
 
-        run = jax.lax.while_loop(goes_on, lambda run: self._try(run, newton, demand), run)
+        run = inner_loop(goes_on, lambda run: self._try(run, newton, demand), run)
         progress, newton_gain = run.progress, run.schedule.newton_gain
         gradient_gain = point.value - run.point.value - newton_gain - progress.rounding
         pays = gradient_gain * (newton.products + 1) > newton_gain * steps

@@ -161,7 +161,9 @@ class ProjectedMethod(Method):
         refusal = Checks(
             set_fault=self.sections.simple.find_fault(),
             rule_fault=Cause.NONE,
-            is_mismatch=no if stored is None else stored.is_of_another_problem(self._fingerprint(value_at_x)),
+            is_mismatch=no
+            if stored is None
+            else stored.is_of_another_problem(self._fingerprint(value_at_x, x)),
             is_start_finite=all_finite(x),
             is_start_inside=is_inside if stored is None and self.settings.feasible_start else ~no,
             is_set_defined=~no,
@@ -176,7 +178,7 @@ class ProjectedMethod(Method):
             refusal = first_status((is_broken, Status.INVALID_SET, Cause.PROJECTION), (True, refusal, None))
         return iterate, Bound(infinity, jnp.zeros_like(infinity), infinity), refusal
 
-    def _fingerprint(self, value: Array) -> Array:
+    def _fingerprint(self, value: Array, x: Array) -> Array:
         return jnp.array([value, self.sections.simple.signature()], value.dtype)
 
     # Steps.
@@ -200,7 +202,10 @@ class ProjectedMethod(Method):
     def pauses(self, current: ProjectedIterate, last_step: Array) -> Array:
         return self._is_certificate_due(current) | self._must_end(current, last_step)
 
-    def step(self, current: ProjectedIterate) -> tuple[ProjectedIterate, Record]:
+    def _draw(self, current: ProjectedIterate) -> Draw:
+        return Draw.of(current.key_data, current.num_steps)
+
+    def step(self, current: ProjectedIterate, last_step: Array) -> tuple[ProjectedIterate, Record]:
         wanted = jnp.minimum(self.settings.goal(*current.values), current.ceiling)
         demand = Demand(
             reduction=jnp.minimum(_AIM * finite_part(wanted / current.best.error), _LEAST_REDUCTION),
@@ -208,12 +213,14 @@ class ProjectedMethod(Method):
             seeks_saddle=self._seeks_saddles and self._is_near_the_end(current),
             is_stuck=current.num_steps - current.last_progress == _IDLE_STEPS // 2,
         )
-        position = self.sections.step(current.position, demand, Draw.of(current.key_data, current.num_steps))
-        following = self._after_step(current, position, demand)
+        position = self.sections.step(current.position, demand, self._draw(current))
+        following = self._after_step(current, position, demand.seeks_saddle)
         step_length = divide(1.0, position.progress.lipschitz)
         return following, Record(following.value, finite_part(following.best.error), step_length)
 
-    def _after_step(self, current: ProjectedIterate, position: Position, demand: Demand) -> ProjectedIterate:
+    def _after_step(
+        self, current: ProjectedIterate, position: Position, seeks_saddle: Array | bool
+    ) -> ProjectedIterate:
         best, (point, progress, _), num_steps = current.best, position, current.num_steps + 1
         goal, tolerance = self.settings.goal(*current.values), self.settings.tolerance(*current.values)
         x, from_start, moved = point.x, point.x - self.start, point.x - best.point.x
@@ -235,7 +242,7 @@ class ProjectedMethod(Method):
             last_progress=jnp.where(has_progressed, num_steps, current.last_progress),
             error_at_progress=jnp.where(has_progressed, new.error, current.error_at_progress),
             is_paying=has_progressed & (gain > _PAYING_SHARE * goal),
-            was_examined=demand.seeks_saddle & (gain <= tolerance),
+            was_examined=seeks_saddle & (gain <= tolerance),
         )
 
     # Certificates.
@@ -254,7 +261,7 @@ class ProjectedMethod(Method):
         revised = best._replace(gap=jnp.fmax(best.gap, finite_part(answer.gap - answer.noise)))
         gap, error, ceiling = select(
             is_due & ~is_settled,
-            (revised.gap, revised.error, _LEAST_REDUCTION * revised.error),
+            (revised.gap, revised.error, _LEAST_REDUCTION * jnp.minimum(revised.error, current.ceiling)),
             (best.gap, current.error_at_progress, current.ceiling),
         )
         current = current._replace(best=best._replace(gap=gap), error_at_progress=error, ceiling=ceiling)
@@ -277,7 +284,7 @@ class ProjectedMethod(Method):
             (success, Status.SUCCESS, Cause.NONE),
             (converged & jnp.isinf(gap), Status.UNCERTIFIED, self.sections.simple.failure),
             (~stalled, Status.MAX_STEPS, Cause.NONE),
-            (converged, Status.PRECISION_LIMIT, Cause.WIDE_SET),
+            (converged, Status.PRECISION_LIMIT, self.sections.simple.too_wide),
             (progress.is_blocked, Status.NONFINITE, Cause.EDGE_OF_DOMAIN),
             (is_noisy, Status.PRECISION_LIMIT, Cause.NOISE),
             (jnp.isinf(gap), Status.UNCERTIFIED, self.sections.simple.failure),
@@ -294,7 +301,7 @@ class ProjectedMethod(Method):
             momentum=None,
             rule_memory=(),
             start=self.start,
-            fingerprint=self._fingerprint(point.value),
+            fingerprint=self._fingerprint(point.value, point.x),
             memory=current,
         )
         multiplier = self.sections.simple.multiplier(point.x, point.gradient)

@@ -164,14 +164,11 @@ class SubspaceMethod(Method):
         return memory
 
     def _fingerprint(self, fresh: Refreshed) -> Array:
-        geometry = self.problem.geometry
-        members = zip(geometry.members(fresh.point), geometry.depths, strict=True)
-        of_set = sum(jnp.abs(constraint.value(seen)) + depth for (constraint, seen), depth in members)
-        return jnp.array([fresh.evaluation.value, of_set + geometry.signature], fresh.gap.dtype)
+        return jnp.array([fresh.evaluation.value, self.problem.geometry.fingerprint(fresh.point)])
 
     # Steps.
 
-    def step(self, current: MonitoredIterate) -> tuple[MonitoredIterate, Record]:
+    def step(self, current: MonitoredIterate, last_step: Array) -> tuple[MonitoredIterate, Record]:
         initial_value = current.iterate.initial_value
         iterate, move, finite = advance(
             self.iteration, current.iterate, lambda value: self.settings.goal(value, initial_value)

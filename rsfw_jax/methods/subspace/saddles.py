@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...linalg.operators import generic_vector
-from ...linalg.vectors import divide, eps, plain_norm, positive_diagonal, unit
+from ...linalg.vectors import divide, eps, plain_norm, unit
 from ...objectives.structured import StructuredObjective
 from ...runtime.jaxprs import equations
 from ...runtime.work import estimated_work
@@ -25,15 +25,14 @@ _WORK_OF_A_TURN = 5e3
 _FEWEST_PRODUCTS = 4
 _PRODUCTS_SPENT_FOR_ONE = 4
 _PRODUCTS_AT_THE_START = 32
-_PRODUCTS_AFTER_SCALED_STEPS = 40
 _PRODUCTS_FOR_THE_OBJECTIVE_ALONE = 12
 # Rounding delays conjugate gradients beyond n products, but seldom by more than this factor.
 _PRODUCTS_PER_DIMENSION = 5
 # Values differ beyond this many roundings.
-_VALUE_ROUNDINGS = 16
+VALUE_ROUNDINGS = 16
 # Trial steps shrink by this factor, and span twelve orders of magnitude.
-_SHRINKAGE = 4
-_MAX_TRIALS = 40
+SHRINKAGE = 4
+MAX_SADDLE_TRIALS = 40
 
 
 class Escape(NamedTuple):
@@ -57,6 +56,16 @@ def has_second_derivatives(objective: StructuredObjective, x: Array) -> bool:
     return all(equation.primitive.name != "custom_lin" for equation in equations(program))
 
 
+def search_budget(work: float, size: int, step_index: Array, spent: Array, known_concave: Array) -> Array:
+    """The products of this `work` that a search may take, in a run that has `spent` so many."""
+    free = int(_FREE_WORK / (work + _WORK_OF_A_TURN))
+    earned = jnp.where(step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
+    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every
+    # step, and as many products again as the run: a hidden eigenvector is as hard to find as the others were.
+    earned += jnp.where(known_concave, free * jnp.minimum(step_index, size) + spent, 0)
+    return jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * size)
+
+
 def _follow(
     position: Position, gradient: Array, way: Array, curvature: Array, least_gain: Array, chord: Array | None
 ) -> Escape:
@@ -73,14 +82,16 @@ def _follow(
         change, linear = objective.value_at(trial) - value, gradient @ (trial - x)
         defined = jnp.isfinite(change)
         concave = escape.concave | (defined & (change < linear - least_gain))
-        following = jnp.where(is_chord, length, jnp.where(length > 0, -length, -length / _SHRINKAGE))
+        following = jnp.where(is_chord, length, jnp.where(length > 0, -length, -length / SHRINKAGE))
         return Escape(trial, defined & concave & (change < -least_gain), concave), following, trials + 1
 
     def unfinished(state: tuple[Escape, Array, Array]) -> Array:
         escape, length, trials = state
-        return (curvature < 0) & ~escape.found & (2 * jnp.abs(length) > shortest) & (trials < _MAX_TRIALS)
+        return (
+            (curvature < 0) & ~escape.found & (2 * jnp.abs(length) > shortest) & (trials < MAX_SADDLE_TRIALS)
+        )
 
-    longest = jnp.maximum(jnp.where(distance > 0, distance, 1), _SHRINKAGE * shortest)
+    longest = jnp.maximum(jnp.where(distance > 0, distance, 1), SHRINKAGE * shortest)
     start = (Escape.none_from(x), longest, jnp.int32(0 if chord is None else -1))
     return jax.lax.while_loop(unfinished, attempt, start)[0]
 
@@ -124,21 +135,8 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array, 
         bending = (jnp.where(weight > 0, weight * each(vector), 0) for weight, each in pairs)
         return functools.reduce(jnp.add, bending, objective_times(vector))
 
-    free = int(_FREE_WORK / (estimated_work(lagrangian_times, multipliers, x) + _WORK_OF_A_TURN))
-    earned = jnp.where(position.step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
-    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every
-    # step, and as many products again as the run: a hidden eigenvector is as hard to find as the others were.
-    earned += jnp.where(known_concave, free * jnp.minimum(position.step_index, len(x)) + spent, 0)
-    scaling: Array | float = 1.0
-    start, diagonal = generic_vector(x), objective.hessian_diagonal(point) if is_trust_region else None
-    if diagonal is not None:
-        # Steps that were scaled by this diagonal can end in a minimum that is only local. The way to the
-        # other is close to x itself, and takes about as many products to find.
-        metric = 1 if geometry.metric.diagonal is None else geometry.metric.diagonal
-        scaling = jax.lax.rsqrt(positive_diagonal(jnp.abs(diagonal) + multipliers[0] * metric))
-        start += len(x) ** 0.5 * unit(geometry.from_center(x) / scaling)
-        earned = jnp.maximum(earned, jnp.minimum(spent, _PRODUCTS_AFTER_SCALED_STEPS))
-    products = jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * len(x))
+    work = estimated_work(lagrangian_times, multipliers, x)
+    products = search_budget(work, len(x), position.step_index, spent, known_concave)
     rounding = position.value_rounding + eps(x) * jnp.abs(gradient.radial_slope)
 
     def search(state: tuple[Escape, Array]) -> tuple[Escape, Array]:
@@ -153,18 +151,15 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array, 
             )
 
         way, curvature = lowest_curvature(
-            lambda vector: scaling * tangential(lagrangian_times(weights, scaling * vector)),
-            tangential(start),
+            lambda vector: tangential(lagrangian_times(weights, vector)),
+            tangential(generic_vector(x)),
             jnp.where(on_boundary, products, jnp.minimum(products, _PRODUCTS_FOR_THE_OBJECTIVE_ALONE)),
         )
-        if diagonal is not None:
-            stretch = plain_norm(scaling * way)
-            way, curvature = scaling * way / stretch, curvature / stretch**2
         chord = None
         if is_trust_region:
             image = boundaries[0](way)
             chord = -2 * (geometry.from_center(x) @ image) / (way @ image)
-        least_gain = tolerance + _VALUE_ROUNDINGS * rounding
+        least_gain = tolerance + VALUE_ROUNDINGS * rounding
         return _follow(position, gradient.vector, way, curvature, least_gain, chord), state[1] + 1
 
     def unfinished(state: tuple[Escape, Array]) -> Array:

@@ -28,6 +28,8 @@ class SimpleSet(eqx.Module):
     """Whether all faces are flat, so that the Jacobian of `project` is an orthogonal projector."""
     failure: ClassVar[Cause] = Cause.OVERFLOW
     """What it means if the gap is infinite."""
+    too_wide: ClassVar[Cause] = Cause.WIDE_SET
+    """What to say if the gradient's rounding, times the width of the set, is above the tolerance."""
 
     @abc.abstractmethod
     def lmo(self, g: Array) -> Array:

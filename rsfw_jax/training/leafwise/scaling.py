@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...linalg.vectors import divide
-from ...runtime.placement import num_devices
+from ...runtime.devices.placement import num_devices
 
 # The learning rate rises to nearly its peak over the warm-up, and has halved by the step named last.
 _PEAK_RATE, _WARM_UP, _HALF_LIFE = 0.05, 30, 300

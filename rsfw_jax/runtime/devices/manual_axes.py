@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
-from .jaxprs import equations
+from ..jaxprs import equations
 
 Axes = frozenset[Hashable]
 _NAMES_AN_AXIS_ALONE = ("pvary", "axis_index")

@@ -23,7 +23,7 @@ from rsfw_jax.linalg.conversion import as_operator
 from rsfw_jax.linalg.vectors import divide, norm, unit
 from rsfw_jax.methods import progress
 from rsfw_jax.methods.subspace.iteration import advance, first_iterate
-from rsfw_jax.runtime import capacity
+from rsfw_jax.runtime.devices import capacity
 from rsfw_jax.runtime.keys import as_threefry
 
 RANDOM = np.random.default_rng(0)

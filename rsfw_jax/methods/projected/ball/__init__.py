@@ -1,0 +1,1 @@
+"""The projected Newton method over a ball or a diagonal ellipsoid."""

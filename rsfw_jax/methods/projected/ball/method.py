@@ -1,0 +1,161 @@
+"""The projected Newton method of Levitin and Polyak, over a ball or a diagonal ellipsoid.
+
+Each step minimises f's second-order model over the set, which is a trust-region subproblem, and searches
+towards that point. The stopping rule, the certificate and the statuses are the projected method's.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ....geometry.geometry import Geometry
+from ....geometry.optimality import binding_multipliers, lagrangian_gradient
+from ....geometry.oracle import Gradient
+from ....geometry.oracle import Request as OracleRequest
+from ....linalg.lifted import Lifted
+from ....linalg.rows import Rows
+from ....linalg.vectors import finite_part
+from ....runtime.causes import Cause
+from ....runtime.trees import select
+from ....sections.guided import WholeBall
+from ....sections.problem import Problem, value_scale
+from ....sets.simple.base import SimpleSet
+from ...base import Record, Result
+from ...settings import Settings
+from ...state import State
+from ...status import Status, first_status
+from ..certificate import Bound
+from ..method import ProjectedIterate, ProjectedMethod
+from .search import pulled_inside
+from .sketching import SketchPlan
+from .step import NewtonSteps, Request
+
+
+class _ScaledBall(SimpleSet):
+    """The set's geometry, as the projected method reads it."""
+
+    geometry: Geometry
+    too_wide = Cause.LOOSE_SET
+
+    @property
+    def failure(self) -> Cause:  # type: ignore[override]
+        return self.geometry.oracle.failure
+
+    @property
+    def can_project(self) -> bool:
+        return False
+
+    def project(self, v: Array) -> Array:
+        """In the ellipsoid's own norm."""
+        return pulled_inside(self.geometry, v)
+
+    def lmo(self, g: Array) -> Array:
+        x = jnp.zeros_like(g)
+        return self.geometry.oracle.vertex(self.geometry.lift(x), Gradient(g), x)
+
+    def with_multipliers(self, x: Array, g: Array) -> tuple[Lifted, Gradient]:
+        geometry, outward = self.geometry, self.geometry.from_center(x)
+        point, lifted = geometry.lift(x), Lifted(outward, (), geometry.image(Rows(outward)))
+        return point, lagrangian_gradient(geometry, point, lifted, g, None, g @ outward)
+
+    def gap(self, x: Array, g: Array) -> Array:
+        zero = jnp.zeros((), x.dtype)
+        return self.geometry.oracle.certificate(
+            *self.with_multipliers(x, g), OracleRequest(zero, zero + jnp.inf)
+        )
+
+    def find_fault(self) -> Array:
+        return jnp.asarray(self.geometry.fault, jnp.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProjectedNewton(ProjectedMethod):
+    sections: NewtonSteps
+
+    @classmethod
+    def over(cls, problem: Problem, family: WholeBall, settings: Settings, start: Array) -> "ProjectedNewton":
+        (objective, geometry, _), work = problem, problem.product_work(start)
+        steps = NewtonSteps(
+            objective,
+            _ScaledBall(geometry),
+            has_hessian=True,
+            geometry=geometry,
+            random=family.random,
+            preconditioner=family.preconditioner,
+            plan=SketchPlan.of(problem, start, work) if family.preconditioner is None else None,
+            work=work,
+        )
+        return cls(steps, settings, start)
+
+    def init(self, x0: Array, key: Array, stored: State | None) -> tuple[ProjectedIterate, Bound, Status]:
+        iterate, answer, refusal = super().init(x0, key, stored)
+        # The last call may have found a saddle that it had no step left to leave.
+        return iterate._replace(was_examined=jnp.bool(False)), answer, refusal
+
+    def _fingerprint(self, value: Array, x: Array) -> Array:
+        geometry = self.sections.geometry
+        return jnp.array([value, geometry.fingerprint(geometry.lift(x))], value.dtype)
+
+    # The search for a saddle counts as a step only if it leaves one.
+
+    def _must_end(self, current: ProjectedIterate, last_step: Array) -> Array:
+        return super()._must_end(current, last_step) | current.position.memory.is_unbounded
+
+    def _is_certificate_due(self, current: ProjectedIterate) -> Array:
+        return self._is_near_the_end(current)
+
+    def _is_known_lowest(self, current: ProjectedIterate) -> Array | bool:
+        """Whether a floor on f's curvature shows that the Lagrangian has none that could gain enough."""
+        if (floor := self.objective.curvature_floor()) is None:
+            return False
+        ball = self.sections.ball_at(current.position)
+        # Near the optimum on the boundary, the multiplier is the gradient's length less the gap.
+        multiplier = jnp.maximum(ball.length - 2 * current.position.memory.gap, 0)
+        lowest = jnp.minimum(floor, 0) * jnp.max(ball.axes) ** 2 + multiplier
+        return -2 * lowest <= self.settings.goal(*current.values)
+
+    def _is_examination_due(self, current: ProjectedIterate, last_step: Array) -> Array | None:
+        if self._is_convex:
+            return None
+        would_succeed = current.best.error <= self.settings.tolerance(*current.values)
+        is_due = would_succeed & super().pauses(current, last_step) & ~current.was_examined
+        return is_due & jnp.logical_not(self._is_known_lowest(current))
+
+    def pauses(self, current: ProjectedIterate, last_step: Array) -> Array:
+        is_due = self._is_examination_due(current, last_step)
+        return super().pauses(current, last_step) & (is_due is None or ~is_due)
+
+    def step(self, current: ProjectedIterate, last_step: Array) -> tuple[ProjectedIterate, Record]:
+        def wanted_gap(value: Array) -> Array:
+            return jnp.minimum(self.settings.goal(value, current.initial_value), current.ceiling)
+
+        # The loop comes here although it could pause only for the sake of that search.
+        seeks = None if self._is_convex else super().pauses(current, last_step)
+        request = Request(wanted_gap, value_scale(*current.values), seeks, current.num_steps < last_step)
+        before = current.position
+        after = self.sections.advance(before, request, self._draw(current))
+        following = self._after_step(current, after, seeks_saddle=False)
+        if seeks is not None:
+            # If f's own Hessian has shown negative curvature, the Lagrangian's is searched next.
+            is_news = after.progress.is_concave & ~self.sections.is_known_concave(before)
+            stayed = current._replace(position=after, was_examined=~is_news)
+            following = select(seeks & (after.memory.step_size == 0), stayed, following)
+        return following, Record(following.value, finite_part(before.memory.gap), after.memory.step_size)
+
+    def result(self, current: ProjectedIterate, answer: Bound, last_step: Array) -> Result:
+        result, simple, point = (
+            super().result(current, answer, last_step),
+            self.sections.simple,
+            current.best.point,
+        )
+        assert isinstance(simple, _ScaledBall)
+        lifted, gradient = simple.with_multipliers(point.x, point.gradient)
+        (multiplier,) = binding_multipliers(simple.geometry, lifted, gradient, value_scale(*current.values))
+        status: Any = first_status(
+            (current.position.memory.is_unbounded, Status.NONFINITE, Cause.MINUS_INFINITY),
+            (True, result.status, None),
+            nonconvex=result.status._nonconvex,
+        )
+        return result._replace(converged=status == Status.SUCCESS, status=status, multiplier=multiplier)

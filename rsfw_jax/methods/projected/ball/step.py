@@ -1,0 +1,274 @@
+"""One step of the projected Newton method, or the search for negative curvature that precedes a stop.
+
+Both are runs of conjugate gradients followed by trial points, and so share one compiled copy of each.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ....geometry.geometry import Geometry
+from ....geometry.margins import SUM_ROUNDINGS
+from ....linalg.nystrom import BLOCK
+from ....linalg.operators import Operator
+from ....linalg.probes import generic_rows
+from ....linalg.products import dots
+from ....linalg.trust_region import Descent, Preconditioner
+from ....linalg.vectors import attainable_accuracy, divide, eps, finite_part
+from ....runtime.lanes import when
+from ....runtime.trees import select
+from ....sections.section import Target, short_step_bound
+from ....sections.unit_ball import UnitBall
+from ...base import Footprint
+from ...negative_curvature import UNLIKELY_PART
+from ...subspace.saddles import SHRINKAGE, VALUE_ROUNDINGS, search_budget
+from ..descent import Point, Progress
+from ..sections import Draw, Position, WholeSet
+from .model import LastRun, Model, largest_budget
+from .search import Directions, Saddle, pulled_inside, search
+from .sketching import SketchPlan, Window
+
+# The model's gap is taken to this share of the tolerance, which leaves the rest for its error.
+_SHARE_OF_TOLERANCE = 0.7
+# A negative curvature is low enough once the gap of its eigenvalue problem is below this share of it.
+_LOOSE_EIGENVALUE = 0.05
+
+
+class Memory(NamedTuple):
+    length: Array
+    room: Array
+    gap: Array
+    """These three are those of the point's `UnitBall`."""
+    step_size: Array
+    is_unbounded: Array
+    last_run: LastRun
+    window: Window | None
+
+
+class Request(NamedTuple):
+    """What is asked of one step."""
+
+    wanted_gap: Callable[[Array], Array]
+    """The gap at which the run would stop, given the value there."""
+    scale: Array
+    """About how much f varies."""
+    seeks_saddle: Array | None
+    """None if f is known to be convex."""
+    may_move: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NewtonSteps(WholeSet):
+    geometry: Geometry
+    random: int
+    preconditioner: Operator | None
+    plan: SketchPlan | None
+    work: float
+    """That of a product with the Hessian."""
+
+    def footprint(self, vector_bytes: int, image_bytes: int) -> Footprint:
+        own = super().footprint(vector_bytes, image_bytes)
+        # A sweep holds fewer copies of a sketch than of other rows.
+        return own._replace(
+            rows=own.rows + self.random + (self.plan.most_blocks * BLOCK // 2 if self.plan else 0)
+        )
+
+    def point_inside(self, guess: Array, x: Array) -> Array:
+        return x - self.geometry.from_center(x)
+
+    def start(self, x0: Array, draw: Draw) -> tuple[Position, Array]:
+        point, progress, _ = self._position_at(pulled_inside(self.geometry, x0), ())
+        ball, zero = UnitBall.at(self.geometry, point.x, point.gradient), jnp.zeros_like(point.value)
+        window = self.plan and Window.first(ball.gap)
+        memory = Memory(ball.length, ball.room, ball.gap, zero, jnp.bool(False), LastRun.none(x0), window)
+        progress = Progress.first(zero, zero)
+        return Position(point, progress, memory), self.geometry.admits(self.geometry.lift(x0))
+
+    def estimate_gap(self, position: Position) -> Array:
+        return position.memory.gap
+
+    def ball_at(self, position: Position) -> UnitBall:
+        point, _, memory = position
+        return UnitBall.at(self.geometry, point.x, point.gradient, (memory.length, memory.room))
+
+    def is_known_concave(self, position: Position) -> Array:
+        """Whether values have shown it, or f is a quadratic with a negative entry on its diagonal."""
+        objective, is_concave = self.objective, position.progress.is_concave
+        diagonal = objective.hessian_diagonal(position.point.lifted) if objective.is_quadratic else None
+        return is_concave if diagonal is None else is_concave | (jnp.min(diagonal) < 0)
+
+    def advance(self, position: Position, request: Request, draw: Draw) -> Position:
+        (point, progress, memory), ball, seeks = position, self.ball_at(position), request.seeks_saddle
+        model, run, last_run, window = self._minimize_model(position, request, draw.step_index)
+        newton, random = finite_part(run.step), ball.to_random_vertex(*draw, self.random)
+        slope, curvature, length, outwards, newton_length, random_slope, random_length = dots(
+            (newton, ball.gradient),
+            (newton, run.gradient - model.ball.gradient),
+            (newton, newton),
+            (newton, ball.point),
+            (ball.shape * newton,) * 2,
+            (random, ball.gradient),
+            (ball.shape * random,) * 2,
+        )
+        curvature = finite_part(curvature)
+        # No valid L is below a curvature that has been met.
+        met = jnp.maximum(divide(curvature, newton_length), 0)
+        directions = Directions(
+            ball.axes * newton,
+            -ball.length * (slope + curvature / 2),
+            ball.axes * ball.to_vertex,
+            ball.axes * random,
+            ball.length * short_step_bound(-random_slope, met * random_length),
+        )
+        target, saddle = jnp.where(length > 0, Target.MODEL_MINIMUM, Target.SECTION_VERTEX), None
+        if seeks is not None:
+            rounding = eps(ball.point) * (SUM_ROUNDINGS * request.scale + ball.length)
+            least_gain = request.wanted_gap(point.value) + VALUE_ROUNDINGS * rounding
+            shortest = jnp.sqrt(divide(2 * least_gain, -curvature * model.ball.length, jnp.inf))
+            distance = jnp.where(ball.room < 1, jnp.sqrt(1 - ball.room), 1) / jnp.sqrt(length)
+            chord = -2 * outwards / length if self.objective.is_quadratic else None
+            longest = jnp.maximum(distance, SHRINKAGE * shortest)
+            saddle = Saddle(seeks, request.may_move, chord, longest, shortest, least_gain)
+            target = jnp.where(seeks, jnp.where(curvature < 0, Target.MODEL_MINIMUM, Target.NONE), target)
+        outcome = search(
+            self.objective, self.geometry, point, request.scale, directions, target.astype(jnp.int32), saddle
+        )
+        ball = UnitBall.at(self.geometry, outcome.point.x, outcome.point.gradient)
+        stepped = progress._replace(
+            residual=ball.length / jnp.min(ball.axes),
+            rounding=outcome.rounding,
+            # Steps that are jammed at the edge of f's domain may become too short to meet it again.
+            is_blocked=outcome.is_blocked | (progress.is_blocked & (outcome.gain <= outcome.rounding)),
+            products=progress.products + run.products,
+        )
+        if seeks is not None:  # A search that finds nothing leaves no trace.
+            stepped, last_run, window = select(
+                seeks, (progress, memory.last_run, memory.window), (stepped, last_run, window)
+            )
+        return Position(
+            outcome.point,
+            stepped._replace(is_concave=progress.is_concave | outcome.is_concave),
+            Memory(
+                ball.length, ball.room, ball.gap, outcome.step_size, outcome.is_unbounded, last_run, window
+            ),
+        )
+
+    def _minimize_model(
+        self, position: Position, request: Request, step_index: Array
+    ) -> tuple[Model, Descent, LastRun, Window | None]:
+        (point, progress, memory), ball, seeks = position, self.ball_at(position), request.seeks_saddle
+        hessian_times, first = self.objective.hessian_operator(point.lifted), ball.at_rest()
+        residual, forcing, continues = memory.last_run.onwards(ball, first)
+        first = first._replace(direction=jnp.where(continues, memory.last_run.direction, first.direction))
+        small_residual = jnp.maximum(
+            forcing * (not self.objective.is_quadratic), attainable_accuracy(residual)
+        )
+        small_residual *= residual
+        budget, window, shift = (
+            jnp.int32(largest_budget(len(point.x))),
+            memory.window,
+            jnp.zeros_like(residual),
+        )
+        if window is not None:
+            budget = jnp.minimum(window.products_left, budget)
+
+        def small_gap(change: Array) -> Array:
+            return _SHARE_OF_TOLERANCE * request.wanted_gap(point.value + ball.length * change) / ball.length
+
+        image = ball.weights * self._outward_image(point, hessian_times, seeks)
+        model = Model(ball, ball.scaled(hessian_times), image, small_gap)
+        if seeks is not None:
+            is_concave = self.is_known_concave(position)
+            shift = jnp.where(seeks & is_concave, first.multiplier, 0)
+            model, first, least = self._or_eigenvalue_problem(model, first, hessian_times, request, shift)
+            products = search_budget(self.work, len(point.x), step_index, progress.products, is_concave)
+            small_residual, budget = select(seeks, (least, products), (small_residual, budget))
+            shift *= divide(ball.length, model.ball.length)
+        precondition = self._preconditioner(model.ball, point, shift)
+        run = model.minimize(
+            first, small_residual, precondition=precondition, budget=budget, continues=continues
+        )
+        if self.plan is not None and window is not None:
+            plan, is_sketched = self.plan, (window.products_left <= 0) & (seeks is None or ~seeks)
+            # Under vmap the branch runs for all lanes, so those that do not want it get no budget.
+            most = jnp.where(is_sketched, largest_budget(len(point.x)), 0)
+            run, blocks = when(
+                is_sketched,
+                lambda _: plan.minimize(model, hessian_times, most),
+                (run, jnp.int32(0)),
+            )
+            gap = ball.length * model.gap_of(run)
+            spent = progress.products + run.products
+            window = plan.after(window, run.products, blocks, spent, gap, request.wanted_gap(point.value))
+        return model, run, LastRun(run.direction, ball.length * run.gradient, ball.length * residual), window
+
+    def _outward_image(self, point: Point, hessian_times: Callable[..., Array], seeks: Array | None) -> Array:
+        """The Hessian times x − centre. It is free if that is zero, or if the point's own image gives it."""
+        outward = self.geometry.from_center(point.x)
+        if self.geometry.center is None and self.objective.is_quadratic:
+            return hessian_times(outward, point.image)
+        image = point.image if self.geometry.center is None else None
+        is_needed = jnp.any(outward != 0) & (seeks is None or ~seeks)
+        return when(is_needed, lambda _: hessian_times(outward, image), jnp.zeros_like(outward))
+
+    def _or_eigenvalue_problem(
+        self,
+        model: Model,
+        first: Descent,
+        hessian_times: Callable[..., Array],
+        request: Request,
+        shift: Array,
+    ) -> tuple[Model, Descent, Array]:
+        """If a saddle is sought, the model that leads to the lowest curvature, and its smallest residual.
+
+        It starts at the centre, with a generic gradient that is tiny. Conjugate gradients then either shrink
+        that, or meet negative curvature, reach the sphere and there approach the lowest eigenvector.
+
+        The Hessian is f's own, since the boundary adds only positive curvature. Once f is known not to be
+        convex it is the Lagrangian's, with the multiplier `shift`: along the boundary, and for a quadratic
+        across the ball too, where negative curvature shows a minimum that is only local.
+        """
+        ball, seeks, tiny = model.ball, request.seeks_saddle, eps(shift)
+        assert seeks is not None
+        size, length = len(ball.point), jnp.maximum(ball.length, request.scale)
+        normal = jnp.where((shift > 0) & (not self.objective.is_quadratic), ball.point, 0)
+
+        def tangential(vector: Array) -> Array:
+            return vector if self.objective.is_quadratic else vector - dots((normal, vector))[0] * normal
+
+        # The way from a local minimum of a quadratic to the global one is close to the point itself.
+        generic = generic_rows(ball.point, 1)[0] / size**0.5 + self.objective.is_quadratic * ball.point
+        gradient, zeros = tiny * tangential(generic), jnp.zeros_like(generic)
+        centre = UnitBall(zeros, gradient, ball.axes, jnp.where(length > 0, length, 1), jnp.ones_like(length))
+        chosen = select(seeks, centre, ball)
+        first = first._replace(
+            gradient=chosen.gradient,
+            direction=jnp.where(seeks, -gradient, first.direction),
+            room=jnp.where(seeks, 1, first.room),
+            multiplier=jnp.where(seeks, 0, first.multiplier),
+        )
+        product, ridge = chosen.scaled(hessian_times), shift * divide(ball.length, chosen.length)
+
+        def small_gap(change: Array) -> Array:
+            is_negative = change < -(tiny**0.5)
+            return jnp.where(
+                seeks, jnp.where(is_negative, -_LOOSE_EIGENVALUE * change, -1), model.small_gap(change)
+            )
+
+        image = jnp.where(seeks, 0, model.point_image)
+        either = Model(chosen, lambda v: tangential(product(v) + ridge * v), image, small_gap)
+        return either, first, jnp.full_like(length, tiny * UNLIKELY_PART / size**0.5)
+
+    def _preconditioner(self, ball: UnitBall, point: Point, shift: Array) -> Preconditioner | None:
+        """The user's, or a diagonal one."""
+        if self.preconditioner is not None:
+            return ball.fixed(self.preconditioner)
+        diagonal = self.objective.hessian_diagonal(point.lifted)
+        if diagonal is None and ball.axes.ndim == 0:
+            return None
+        return ball.jacobi(
+            self.objective.typical_curvature(point.lifted) if diagonal is None else diagonal, shift
+        )
