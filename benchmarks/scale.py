@@ -165,7 +165,7 @@ def structured():
 
 
 def plain():
-    """A plain function in a barely binding ellipsoid: the default against a cache with a sketch."""
+    """A plain function in a barely binding ellipsoid: the default against release 0.1's cache and sketch."""
     objective = higgs_objective(20_000, 10_000, 1e-8, np.float32)
     problem = plain_kernel_logistic, jnp.zeros(20_000), rsfw.Ellipsoid(np.geomspace(1, 1e4, 20_000))
     data = objective.kernel.features, objective.kernel.ridge, objective.loss.targets

@@ -203,10 +203,10 @@ def eager(fun, x0, constraint, *args):
 
 
 @eqx.filter_jit
-def _jitted_minimize(fun, x0, constraint, args, steps):
-    return rsfw.minimize(fun, x0, constraint, args=args, max_steps=steps)
+def _jitted_minimize(fun, x0, constraint, args, steps, options):
+    return rsfw.minimize(fun, x0, constraint, args=args, max_steps=steps, **options)
 
 
-def jitted(fun, x0, constraint, *args):
+def jitted(fun, x0, constraint, *args, **options):
     """The same inside the caller's `jit`."""
-    return lambda steps: _jitted_minimize(fun, x0, constraint, args, np.asarray(steps))
+    return lambda steps: _jitted_minimize(fun, x0, constraint, args, np.asarray(steps), options)

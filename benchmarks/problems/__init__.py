@@ -3,7 +3,7 @@
 A group maps names to builders. `build(dtype, shrink)` makes a `Problem`, with its sizes divided by `shrink`.
 """
 
-from problems import batches, cutest, dense, graph, headline, higgs, operators
+from problems import batches, cross_validation, cutest, dense, graph, headline, higgs, operators
 
 GROUPS = {
     "cutest": cutest.PROBLEMS,
@@ -12,5 +12,5 @@ GROUPS = {
     "higgs": higgs.PROBLEMS,
     "graph": graph.PROBLEMS,
     "dense": dense.PROBLEMS,
-    "batches": batches.PROBLEMS,
+    "batches": batches.PROBLEMS | cross_validation.PROBLEMS,
 }

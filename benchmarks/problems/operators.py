@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 from harness.methods import Ours, jitted
-from harness.problem import Problem
+from harness.problem import RTOL, Problem
 from jax.flatten_util import ravel_pytree
 from peers.least_squares import lsqr_peer
 from peers.products import from_jax, quickest, sparse_product
@@ -81,6 +81,8 @@ def deblurring(dtype, shrink):
     ours = [
         Ours("rsfw", jitted(rsfw.Quadratic(jax_product, linear.astype(dtype)), x0, ball)),
         Ours("rsfw plain function", jitted(_misfit, x0, ball, *data)),
+        # By default a run goes on to a gap that is small beside f itself, 4,000 times below the peers' goal.
+        Ours("rsfw plain function, rtol=1e-6", jitted(_misfit, x0, ball, *data, rtol=RTOL)),
     ]
     return Problem(referee, lambda: convex_reference(referee, product, linear), ours, peers)
 

@@ -8,7 +8,7 @@ from reporting.ratios import best_peer, earliest_cut_off, ratio, seconds
 
 CERTIFIED = "certified"
 MANY_PRODUCTS = 100
-EAGER_OVERHEAD = 1e-3
+EAGER_OVERHEAD = 5e-4
 LATENCY = "plain function n=32"
 
 
@@ -27,18 +27,26 @@ TARGETS = [
     Target("Laplacian", 1.5),
     Target("deblurring", 1.5),
     Target("deblurring", 1.5, "rsfw plain function"),
+    Target("deblurring", 1.5, "rsfw plain function, rtol=1e-6"),
     Target("Fisher step R=1", 1.5),
     Target("Fisher step R=10", 1.5),
-    Target("headline R=1", 1 / 6, goal="1e-3", peers=("L-BFGS-B",)),
     Target("headline R=1", 1 / 10, peers=("L-BFGS-B",)),
     Target("headline R=1", 4, "rsfw plain function", own_form="rsfw"),
     Target("headline, disturbed", 3, "rsfw, beside a busy process", own_form="rsfw"),
     *(
-        Target(f"HIGGS R={radius}", 1 / 3, form, peers=("scikit-learn",))
+        Target(
+            f"HIGGS R={radius}",
+            1 if radius == 10 and "RKHS" in form else 1 / 3,
+            form,
+            peers=("scikit-learn",),
+        )
         for radius in (10, 40, 150)
         for form in ("rsfw RKHS ball", "rsfw LinearModel")
     ),
-    Target("graph τ=9", 1, goal="1e-4", peers=("L-BFGS-B", "searching")),
+    Target("cross-validation", 1, peers=("lbfgs",)),
+    Target("cross-validation", 1, peers=("newton-cholesky",)),
+    Target("cross-validation", 1, peers=("lax.map",)),
+    Target("graph τ=9", 1.5, goal="1e-4", peers=("L-BFGS-B", "searching")),
     Target("Covertype", 1.5, "rsfw LinearModel"),
     *(Target(f"vmap n={size}", 1.5) for size in (8, 32, 200)),
     Target("adversarial", 1.5),

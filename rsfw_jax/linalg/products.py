@@ -23,7 +23,7 @@ _HIGHEST = jax.lax.Precision.HIGHEST
 _SMALLEST_SPLIT_MATRIX = 1 << 19
 _MOST_BLOCKS, _FEWEST_ROWS_IN_BLOCK = 64, 16
 _TALL_MATRIX = 1024
-_THIN_MATRIX, _MOST_ROWS_IN_TURN = 64, 3
+_THIN_MATRIX, _MOST_PAIRS_IN_TURN = 64, 192
 _MOST_ROWS_IF_TALL, _MOST_ROWS_IF_WIDE = 64, 8
 # The numbers of rows into which `dots` folds a vector, the quickest first.
 _FOLDS = (8, 10, 9, 12, 7, 6, 11, 13, 5, 4, 3, 2)
@@ -61,7 +61,7 @@ def _times_transpose_on_cpu(rows: Array, matrix: Array) -> Array:
     blocks = _split(matrix)
     if len(rows) == 1:
         return jnp.matmul(matrix, rows[0], precision=_HIGHEST)[None]
-    if len(rows) <= _MOST_ROWS_IN_TURN and len(matrix) <= _THIN_MATRIX:
+    if len(rows) * len(matrix) <= _MOST_PAIRS_IN_TURN and len(matrix) <= _THIN_MATRIX:
         return jax.lax.map(lambda row: jnp.matmul(matrix, row, precision=_HIGHEST), rows)
     if blocks is None or len(rows) > (
         _MOST_ROWS_IF_TALL if len(matrix) >= _TALL_MATRIX else _MOST_ROWS_IF_WIDE

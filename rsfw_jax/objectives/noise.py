@@ -13,6 +13,7 @@ from jax import Array
 
 from ..linalg.lifted import Lifted
 from ..linalg.probes import generic_rows
+from ..linalg.products import dots
 from ..linalg.rows import Rows
 from ..linalg.vectors import eps, finite_part
 from ..runtime.trees import all_finite
@@ -53,12 +54,24 @@ def measure_noise(
     has_image = bool(jax.tree.leaves(point.objective_image))
     near = x[None] + _displacements(x, inside, has_image)
     steps = jax.lax.optimization_barrier(near) - x[None]
-    lifted = Lifted(near, objective.image(Rows(near)))
-    values, near_partials = jax.lax.map(objective.evaluate, lifted)
+
+    def evaluate(neighbour: Lifted) -> tuple[Array, Any, Array]:
+        """Errors in an image raise a convex f on average, at all points alike, so no change in f shows them.
+
+        The rise is a quarter of the product of the changes in the image and in the partials.
+        """
+        near_value, near_partials = objective.evaluate(neighbour)
+        rise = jnp.zeros_like(value)
+        if has_image:
+            change = neighbour.moved(-1, Lifted(x, point.objective_image))
+            rise = objective.slopes(change, near_partials) - objective.slopes(change, partials)
+        return near_value, near_partials, rise / 4
+
+    values, near_partials, rises = jax.lax.map(evaluate, Lifted(near, objective.image(Rows(near))))
     gradients = jax.vmap(objective.gradient, (0, None))(near_partials, x)
 
     # By the mean value theorem, the change in f lies between those that the slopes at the two ends predict.
-    here, there = steps @ gradient, jnp.sum(steps * gradients, axis=1)
+    here, there = jax.lax.map(lambda row: dots((row[0], gradient), row), (steps, gradients))
     change = values - value
     excess = jnp.maximum(jnp.minimum(here, there) - change, change - jnp.maximum(here, there))
 
@@ -68,12 +81,9 @@ def measure_noise(
     def perturbed(own: Array, near: Array) -> Array:
         return own + sum(jnp.where(is_defined[side], near[side] - own, 0) for side in (0, 1))
 
-    of_value = _SAFETY_FACTOR * jnp.max(finite_part(excess), initial=0)
-    if has_image:
-        # Errors in the image raise a convex f on average, at all points alike, so no change in f shows them.
-        errors = lifted.moved(-1, Lifted(x, point.objective_image).as_block())
-        rise = jax.vmap(objective.slopes)(errors, near_partials) - objective.slopes(errors, partials)
-        of_value += jnp.max(finite_part(rise), initial=0) / 2
+    of_value = _SAFETY_FACTOR * jnp.max(finite_part(excess), initial=0) + 2 * jnp.max(
+        finite_part(rises), initial=0
+    )
     return Noise(
         jnp.where(is_defined[0] | is_defined[1], of_value, jnp.inf),
         jax.tree.map(perturbed, partials, near_partials),

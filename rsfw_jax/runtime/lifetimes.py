@@ -64,6 +64,8 @@ def _key(value: Any, owners: list[Any]) -> Hashable:
             return _key(value.__func__, owners), _by_identity(value.__self__, owners)
         if isinstance(value.__self__, tuple):
             return _key((value.__func__, value.__self__), owners)
+    if type(value).__module__.startswith("equinox") and repr(value) == "Missing":
+        return value  # Its marker for a field that is not set.
     has_no_value = callable(value) or eqx.is_array(value) or type(value).__hash__ is object.__hash__
     if has_no_value and _is_weakly_referable(value):
         return _by_identity(value, owners)

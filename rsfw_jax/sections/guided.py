@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..designs.sampling import NARROW
 from ..geometry.optimality import guide_rows, retreats
 from ..inputs import checks
 from ..inputs.layout import Layout
@@ -62,6 +63,7 @@ class WholeBall(Full):
 
     random: int = eqx.field(static=True)
     preconditioner: Operator | None
+    has_rough_hessian: bool = eqx.field(static=True, default=False)
     is_guided = True
 
     def choose_section(self, position: Position, memory: Array, key: Array) -> tuple[Section, Array]:
@@ -149,6 +151,10 @@ class Guided(SectionFamily):
         """
         work = problem.product_work(like)
         is_dear, form = work > costs().cached_step, problem.lifted_form(like)
+        if is_dear and len(like) <= NARROW:
+            rough = jax.eval_shape(problem.objective.rough_hessian, form)
+            is_whole = rough is not None and rough.rows.shape == (len(like),) * 2
+            return WholeBall(self.random, self.preconditioner, is_whole)
         cost = factor_cost(problem, like, work) if is_dear else None
         has_cheap_factor = cost is not None and cost.steps < _DEAR_FACTOR
         needs_rough = is_dear and not has_cheap_factor

@@ -7,11 +7,14 @@ random rows therefore need no product with the data, unless a step is taken alon
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.ellipsoid_region import EllipsoidRegion, longest_step
+from ..geometry.ellipsoid_region import EllipsoidRegion
 from ..geometry.geometry import Geometry
+from ..linalg.factorisations import eigh
+from ..linalg.gram import LowRank
 from ..linalg.probes import quick_gaussian_rows
 from ..linalg.products import dots, inner, times, times_transpose
 from ..linalg.trust_region import Descent, Preconditioner, at_rest
@@ -95,6 +98,20 @@ class UnitBall(NamedTuple):
 
         return precondition
 
+    def spectral(self, hessian: LowRank, shift: Array | float = 0.0) -> Preconditioner:
+        """The same for a `hessian` that is small enough to be diagonalised."""
+        scales = self.weights * self.axes
+        rows = hessian.rows * jnp.sqrt(scales)
+        curvatures, basis = eigh(rows.T @ rows + jnp.diag(scales * hessian.diagonal))
+        floor = eps(basis) * curvatures[-1]
+        curvatures = jnp.where(floor > 0, jnp.maximum(curvatures, floor), 1) + shift
+
+        def precondition(residual: Array, point: Array, multiplier: Array) -> tuple[Array, Array]:
+            rows = jnp.stack([residual, point]) @ basis / (curvatures + multiplier) @ basis.T
+            return rows[0], rows[1]
+
+        return precondition
+
     def fixed(self, inverse: Callable[[Array], Array]) -> Preconditioner:
         """The preconditioner from an `inverse` on rows in the user's variables, whatever the multiplier."""
         shape = self.shape
@@ -111,10 +128,14 @@ class UnitBall(NamedTuple):
             return jnp.zeros_like(self.point)
         rows = quick_gaussian_rows(seed, step_index, count, self.point) / self.shape
         if count == 1:
-            (row,) = rows
+            row = jax.lax.optimization_barrier(rows[0])  # Or else each sum would draw it again.
             squared_length, outwards, slope = dots((row, row), (row, self.point), (row, self.gradient))
             sense = -jnp.sign(slope)
-            return sense * longest_step(squared_length, sense * outwards, self.room / 2) * row
+            root, outwards = jnp.sqrt(outwards**2 + squared_length * self.room), sense * outwards
+            length = jnp.where(
+                outwards > 0, self.room / (root + outwards), (root - outwards) / squared_length
+            )
+            return sense * length * row
         region = EllipsoidRegion.from_gram(
             times_transpose(rows, rows), inner(rows, self.point), self.room / 2
         )

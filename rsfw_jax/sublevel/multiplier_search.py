@@ -53,7 +53,7 @@ def newton_step(
     state, length = conjugate_gradients(
         apply,
         -residual,
-        lambda state: norm(state.residual) <= forcing,
+        lambda state: state.residual_energy <= forcing**2,
         limit=iteration_limit(len(y)) // _INEXACT_SOLVES,
     )
     direction = jnp.where(state.energy > 0, length * state.solution, -divide(residual, damping))

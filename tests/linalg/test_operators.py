@@ -7,6 +7,7 @@ import scipy.sparse
 from cases import metric_with_condition
 
 from rsfw_jax.linalg.conjugate_gradients import conjugate_gradients
+from rsfw_jax.linalg.products import with_split_products
 from rsfw_jax.linalg.sparse import Sparse
 
 
@@ -29,3 +30,16 @@ def test_conjugate_gradients_bracket_the_energy(iterations):
     )
     exact = right @ np.linalg.solve(matrix, right) / length**2
     assert state.energy < exact <= state.energy + state.error_bound(1.0) <= state.energy + state.error_bound()
+
+
+def test_products_from_the_left_are_split_wherever_a_function_has_them():
+    generator = np.random.default_rng(0)
+    matrix, left, right = generator.normal(size=(2048, 256)), *map(generator.random, (2048, 256))
+
+    def function(left, right, matrix):
+        return left @ matrix, jnp.dot(matrix.T, left), jax.grad(lambda x: left @ (matrix @ x) ** 2)(right)
+
+    tuned = jax.jit(with_split_products(function))
+    expected = left @ matrix, left @ matrix, 2 * left * (matrix @ right) @ matrix
+    np.testing.assert_allclose(tuned(left, right, matrix), expected, atol=1e-9)
+    assert "64x32x256" in tuned.lower(left, right, matrix).as_text()

@@ -27,6 +27,8 @@ def test_a_sound_device_passes_and_is_described():
     assert f"jax {jax.__version__}" in text and jax.devices()[0].device_kind in text
     assert len(re.findall("^ok ", text, re.MULTILINE)) == 3
     assert re.search(r"bandwidth: [\d.]+ GB/s", text) and "times the 2 passes" in text
+    assert re.search(r"memory access: assumed 16, measured \d+", text)
+    assert re.search(r"block of features: assumed 2\^20, quickest 2\^16", text)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from subnormals import needs_glibc, with_subnormals
 from sweep_problem import task_of
 
 import rsfw_jax as rsfw
+from rsfw_jax.designs.sparse import SparseDesign
 from rsfw_jax.driver import footprint
 from rsfw_jax.driver.choice import choose_method
 from rsfw_jax.driver.solve import solve as run
@@ -23,7 +24,7 @@ from rsfw_jax.linalg.conversion import as_operator
 from rsfw_jax.linalg.vectors import divide, norm, unit
 from rsfw_jax.methods import progress
 from rsfw_jax.methods.subspace.iteration import advance, first_iterate
-from rsfw_jax.runtime.devices import capacity
+from rsfw_jax.runtime.devices import capacity, platforms
 from rsfw_jax.runtime.keys import as_threefry
 
 RANDOM = np.random.default_rng(0)
@@ -42,6 +43,7 @@ def gpu_branches(monkeypatch):
 
     jax.clear_caches()
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+    monkeypatch.setattr(platforms, "_platform", lambda: "gpu")
     yield taken
     jax.clear_caches()
     assert taken
@@ -58,6 +60,16 @@ def test_sparse_products_on_a_gpus_branch(gpu_branches):
     matrix = scipy.sparse.random_array((40, 40), density=0.2, rng=0)
     matrix, rows = (matrix + matrix.T).tocsr(), RANDOM.normal(size=(3, 40))
     np.testing.assert_allclose(jax.jit(lambda rows: as_operator(matrix, "M")(rows))(rows), rows @ matrix)
+
+
+def test_a_sparse_design_with_a_hub_and_empty_rows_needs_no_scatter(gpu_branches):
+    matrix = scipy.sparse.random_array((300, 200), density=0.01, rng=0).toarray()
+    matrix[7], matrix[:, 3], matrix[-2:] = RANDOM.normal(size=200), RANDOM.normal(size=300), 0
+    design, rows = SparseDesign.of(scipy.sparse.csr_array(matrix)), RANDOM.normal(size=(3, 200))
+    normal = jax.jit(lambda design, rows: design.adjoint(design.forward(rows)))
+    for given in (rows, rows[0]):
+        np.testing.assert_allclose(normal(design, given), given @ matrix.T @ matrix, atol=1e-10)
+        assert "scatter" not in normal.lower(design, given).as_text()
 
 
 def test_a_failed_lane_hands_no_nan_to_the_eigensolver_and_stays_failed(gpu_branches, monkeypatch):

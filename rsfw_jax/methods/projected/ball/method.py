@@ -18,9 +18,9 @@ from ....linalg.lifted import Lifted
 from ....linalg.rows import Rows
 from ....linalg.vectors import finite_part
 from ....runtime.causes import Cause
-from ....runtime.trees import select
 from ....sections.guided import WholeBall
 from ....sections.problem import Problem, value_scale
+from ....sections.unit_ball import semi_axes
 from ....sets.simple.base import SimpleSet
 from ...base import Record, Result
 from ...settings import Settings
@@ -73,10 +73,13 @@ class _ScaledBall(SimpleSet):
 @dataclasses.dataclass(frozen=True)
 class ProjectedNewton(ProjectedMethod):
     sections: NewtonSteps
+    lowest_curvature: Array | None
+    """A bound on f's, in the variables of the unit ball. It is not positive."""
 
     @classmethod
     def over(cls, problem: Problem, family: WholeBall, settings: Settings, start: Array) -> "ProjectedNewton":
         (objective, geometry, _), work = problem, problem.product_work(start)
+        is_least_squares = family.has_rough_hessian and objective.is_quadratic
         steps = NewtonSteps(
             objective,
             _ScaledBall(geometry),
@@ -84,10 +87,16 @@ class ProjectedNewton(ProjectedMethod):
             geometry=geometry,
             random=family.random,
             preconditioner=family.preconditioner,
-            plan=SketchPlan.of(problem, start, work) if family.preconditioner is None else None,
+            plan=SketchPlan.of(problem, start, work)
+            if family.preconditioner is None and not family.has_rough_hessian
+            else None,
+            has_rough_hessian=family.has_rough_hessian,
+            normal_matrix=objective.rough_hessian(problem.lift(Rows(start))) if is_least_squares else None,
             work=work,
         )
-        return cls(steps, settings, start)
+        floor = objective.curvature_floor()
+        lowest = None if floor is None else jnp.minimum(floor, 0) * jnp.max(semi_axes(geometry)) ** 2
+        return cls(steps, settings, start, lowest)
 
     def init(self, x0: Array, key: Array, stored: State | None) -> tuple[ProjectedIterate, Bound, Status]:
         iterate, answer, refusal = super().init(x0, key, stored)
@@ -108,13 +117,11 @@ class ProjectedNewton(ProjectedMethod):
 
     def _is_known_lowest(self, current: ProjectedIterate) -> Array | bool:
         """Whether a floor on f's curvature shows that the Lagrangian has none that could gain enough."""
-        if (floor := self.objective.curvature_floor()) is None:
+        if self.lowest_curvature is None:
             return False
-        ball = self.sections.ball_at(current.position)
         # Near the optimum on the boundary, the multiplier is the gradient's length less the gap.
-        multiplier = jnp.maximum(ball.length - 2 * current.position.memory.gap, 0)
-        lowest = jnp.minimum(floor, 0) * jnp.max(ball.axes) ** 2 + multiplier
-        return -2 * lowest <= self.settings.goal(*current.values)
+        multiplier = jnp.maximum(current.position.memory.length - 2 * current.position.memory.gap, 0)
+        return -2 * (self.lowest_curvature + multiplier) <= self.settings.goal(*current.values)
 
     def _is_examination_due(self, current: ProjectedIterate, last_step: Array) -> Array | None:
         if self._is_convex:
@@ -140,8 +147,12 @@ class ProjectedNewton(ProjectedMethod):
         if seeks is not None:
             # If f's own Hessian has shown negative curvature, the Lagrangian's is searched next.
             is_news = after.progress.is_concave & ~self.sections.is_known_concave(before)
-            stayed = current._replace(position=after, was_examined=~is_news)
-            following = select(seeks & (after.memory.step_size == 0), stayed, following)
+            has_stayed = seeks & (after.memory.step_size == 0)
+            following = following._replace(
+                num_steps=following.num_steps - has_stayed,
+                is_paying=jnp.where(has_stayed, current.is_paying, following.is_paying),
+                was_examined=has_stayed & ~is_news,
+            )
         return following, Record(following.value, finite_part(before.memory.gap), after.memory.step_size)
 
     def result(self, current: ProjectedIterate, answer: Bound, last_step: Array) -> Result:

@@ -7,11 +7,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ....geometry.geometry import Geometry
 from ....geometry.margins import SUM_ROUNDINGS
+from ....linalg.gram import LowRank
 from ....linalg.nystrom import BLOCK
 from ....linalg.operators import Operator
 from ....linalg.probes import generic_rows
@@ -65,6 +67,9 @@ class NewtonSteps(WholeSet):
     geometry: Geometry
     random: int
     preconditioner: Operator | None
+    has_rough_hessian: bool
+    normal_matrix: LowRank | None
+    """That of a narrow least-squares problem, which is known from all the data."""
     plan: SketchPlan | None
     work: float
     """That of a product with the Hessian."""
@@ -92,7 +97,8 @@ class NewtonSteps(WholeSet):
 
     def ball_at(self, position: Position) -> UnitBall:
         point, _, memory = position
-        return UnitBall.at(self.geometry, point.x, point.gradient, (memory.length, memory.room))
+        ball = UnitBall.at(self.geometry, point.x, point.gradient, (memory.length, memory.room))
+        return ball._replace(**jax.lax.optimization_barrier({"point": ball.point, "gradient": ball.gradient}))
 
     def is_known_concave(self, position: Position) -> Array:
         """Whether values have shown it, or f is a quadratic with a negative entry on its diagonal."""
@@ -102,16 +108,19 @@ class NewtonSteps(WholeSet):
 
     def advance(self, position: Position, request: Request, draw: Draw) -> Position:
         (point, progress, memory), ball, seeks = position, self.ball_at(position), request.seeks_saddle
-        model, run, last_run, window = self._minimize_model(position, request, draw.step_index)
-        newton, random = finite_part(run.step), ball.to_random_vertex(*draw, self.random)
-        slope, curvature, length, outwards, newton_length, random_slope, random_length = dots(
+        model, run, last_run, window = self._minimize_model(position, ball, request, draw.step_index)
+        # Fused into the sums, these would be worked out again for each of them.
+        newton, random = jax.lax.optimization_barrier(
+            (finite_part(run.step), ball.to_random_vertex(*draw, self.random))
+        )
+        slope, curvature, length, outwards = dots(
             (newton, ball.gradient),
             (newton, run.gradient - model.ball.gradient),
             (newton, newton),
             (newton, ball.point),
-            (ball.shape * newton,) * 2,
-            (random, ball.gradient),
-            (ball.shape * random,) * 2,
+        )
+        newton_length, random_slope, random_length = dots(
+            (ball.shape * newton,) * 2, (random, ball.gradient), (ball.shape * random,) * 2
         )
         curvature = finite_part(curvature)
         # No valid L is below a curvature that has been met.
@@ -157,10 +166,10 @@ class NewtonSteps(WholeSet):
         )
 
     def _minimize_model(
-        self, position: Position, request: Request, step_index: Array
+        self, position: Position, ball: UnitBall, request: Request, step_index: Array
     ) -> tuple[Model, Descent, LastRun, Window | None]:
-        (point, progress, memory), ball, seeks = position, self.ball_at(position), request.seeks_saddle
-        hessian_times, first = self.objective.hessian_operator(point.lifted), ball.at_rest()
+        (point, progress, memory), seeks = position, request.seeks_saddle
+        hessian_times, first = self._hessian_operator(point, step_index), ball.at_rest()
         residual, forcing, continues = memory.last_run.onwards(ball, first)
         first = first._replace(direction=jnp.where(continues, memory.last_run.direction, first.direction))
         small_residual = jnp.maximum(
@@ -205,6 +214,13 @@ class NewtonSteps(WholeSet):
             window = plan.after(window, run.products, blocks, spent, gap, request.wanted_gap(point.value))
         return model, run, LastRun(run.direction, ball.length * run.gradient, ball.length * residual), window
 
+    def _hessian_operator(self, point: Point, step_index: Array) -> Callable[..., Array]:
+        """A first step trusts the normal matrix. If that was not enough, it is wrong or too rounded."""
+        exact, gram = self.objective.hessian_operator(point.lifted), self.normal_matrix
+        if gram is None:
+            return exact
+        return lambda vector, _image=None: when(step_index > 0, lambda _: exact(vector), gram.times(vector))
+
     def _outward_image(self, point: Point, hessian_times: Callable[..., Array], seeks: Array | None) -> Array:
         """The Hessian times x − centre. It is free if that is zero, or if the point's own image gives it."""
         outward = self.geometry.from_center(point.x)
@@ -234,10 +250,11 @@ class NewtonSteps(WholeSet):
         ball, seeks, tiny = model.ball, request.seeks_saddle, eps(shift)
         assert seeks is not None
         size, length = len(ball.point), jnp.maximum(ball.length, request.scale)
-        normal = jnp.where((shift > 0) & (not self.objective.is_quadratic), ball.point, 0)
 
         def tangential(vector: Array) -> Array:
-            return vector if self.objective.is_quadratic else vector - dots((normal, vector))[0] * normal
+            if self.objective.is_quadratic:
+                return vector
+            return when(shift > 0, lambda v: v - dots((ball.point, v))[0] * ball.point, vector)
 
         # The way from a local minimum of a quadratic to the global one is close to the point itself.
         generic = generic_rows(ball.point, 1)[0] / size**0.5 + self.objective.is_quadratic * ball.point
@@ -266,6 +283,10 @@ class NewtonSteps(WholeSet):
         """The user's, or a diagonal one."""
         if self.preconditioner is not None:
             return ball.fixed(self.preconditioner)
+        if self.has_rough_hessian:
+            rough = self.normal_matrix or self.objective.rough_hessian(point.lifted)
+            assert rough is not None
+            return ball.spectral(rough, shift)
         diagonal = self.objective.hessian_diagonal(point.lifted)
         if diagonal is None and ball.axes.ndim == 0:
             return None

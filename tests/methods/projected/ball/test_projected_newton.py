@@ -113,3 +113,49 @@ def test_a_step_gains_at_least_the_short_step_on_its_random_row(samples):
         assert -taken @ (gradient + hessian @ taken / 2) >= promised[-1] - 1e-12
         x, state = np.asarray(solution.x), solution.state
     assert max(promised) > 0.1
+
+
+def test_an_ellipsoid_far_from_the_origin_with_several_random_rows():
+    generator = np.random.default_rng(2)
+    root, linear, center = generator.normal(size=(30, 30)), generator.normal(size=30), np.full(30, 1e3)
+    hessian, metric = root @ root.T / 30, np.geomspace(1, 100, 30)
+    ellipsoid = rsfw.Ellipsoid(metric, 0.5, center)
+    solution = rsfw.minimize(
+        lambda x: (x - center) @ (hessian @ (x - center) / 2 + linear),
+        center,
+        ellipsoid,
+        sections=rsfw.Guided(random=3),
+    )
+    assert solution.success and ellipsoid.contains(solution.x)
+    assert 0 <= solution.value - trust_region_minimum(hessian, linear, metric, 0.5) + 1e-12 <= solution.gap
+    shifted = np.asarray(solution.x) - center
+    np.testing.assert_allclose(hessian @ shifted + linear, -solution.multiplier * metric * shifted, atol=1e-2)
+
+
+def test_a_saddle_that_was_found_without_a_step_to_spare_is_left_by_the_next_call():
+    problem = rsfw.Quadratic(np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros(2)), np.zeros(2), rsfw.Ball(1.0)
+    first = rsfw.minimize(*problem, max_steps=0)
+    assert first.nonconvex and first.num_steps == 0 and not first.x.any()
+    assert rsfw.minimize(*problem, state=first.state).value == pytest.approx(-0.5)
+
+
+def test_a_plain_function_is_compiled_at_few_places():
+    """The start, the trial points and the noise evaluate it, and each step linearises its gradient."""
+    solve = jax.jit(lambda x0: rsfw.minimize(lambda x: jnp.sum(jnp.expm1(x)), x0, rsfw.Ball(1.0)))
+    assert 1 <= solve.lower(np.zeros(5)).as_text().count("stablehlo.exponential_minus_one") <= 4
+
+
+@pytest.mark.parametrize(("loss", "most_products"), [("squared", 40), ("logistic", 25)])
+def test_a_narrow_design_is_preconditioned_by_its_gram_matrix(loss, most_products):
+    """The columns are nearly dependent, and their offset makes that matrix wrong beside a free intercept."""
+    generator = np.random.default_rng(3)
+    design = generator.normal(size=(40_000, 30)) * np.geomspace(1, 1e-3, 30) @ generator.normal(size=(30, 30))
+    signs = np.sign(design[:, 0] + generator.logistic(size=40_000))
+    model = rsfw.LinearModel(design + 3, signs, loss, intercept=True)
+    solution = rsfw.minimize(model, (np.zeros(30), 0.0), rsfw.Product((rsfw.Ball(50.0), None)))
+    weights, intercept = map(np.asarray, solution.x)
+    scores = (design + 3) @ weights + intercept
+    slopes = scores - signs if loss == "squared" else -signs / (1 + np.exp(signs * scores))
+    gradient = slopes @ design / 40_000
+    assert solution.success and solution.state.memory.position.progress.products <= most_products
+    assert gradient @ weights + 50 * np.linalg.norm(gradient) <= solution.gap + 1e-10
