@@ -1,7 +1,7 @@
 """Sparing an eager call the trace of its objective, where that is sure to come out as before.
 
 It is if the function reads only JAX itself, immutable values, and containers and functions of such, and none
-of those has been replaced. Anything else, such as a NumPy array or an attribute, may be edited in place.
+of those has been replaced. Anything else, such as NumPy or an object's attribute, may change unseen.
 """
 
 import dis
@@ -68,18 +68,12 @@ class _Snapshot:
     def __init__(self, function: Any, arguments: tuple[Any, ...]) -> None:
         self.objects: list[Any] = []
         """Those that stand in the key by their `id`, which means something only while they live."""
-        self._visits, self._attributes, self._has_numpy = 0, frozenset[str](), False
+        self._visits = 0
         self.key: Hashable | None
         try:
             self.key = self._of(function, False), self._of(arguments, True)
-            self._require_pure_attributes()
         except (_MayChange, ValueError):  # A closure's cell may be empty.
             self.key = None
-
-    def _require_pure_attributes(self) -> None:
-        of_numpy = (vars(np).get(name, 0.0) for name in self._attributes if self._has_numpy)
-        if self._attributes & _SETTINGS or not all(isinstance(each, np.ufunc | float) for each in of_numpy):
-            raise _MayChange
 
     def _of(self, value: Any, is_argument: bool) -> Any:
         """Of the arrays and floats among the arguments, a trace sees only the types."""
@@ -101,8 +95,7 @@ class _Snapshot:
             ]
         if kind in (type(None), bool, int, str) or isinstance(value, np.dtype | np.bool_ | np.integer):
             return kind, value
-        if value is np or value is math or _is_part_of_jax(value):
-            self._has_numpy |= value is np
+        if value is math or _is_part_of_jax(value):
             return id(value)
         if kind is functools.partial:
             return kind, self._of((value.func, value.args, value.keywords), False)
@@ -116,8 +109,7 @@ class _Snapshot:
 
     def _of_function(self, function: types.FunctionType) -> Any:
         (names, attributes), scope = _names(function.__code__), function.__globals__
-        self._attributes |= attributes
-        if not all(name in scope or name in _PURE_BUILTINS for name in names):
+        if attributes & _SETTINGS or not all(name in scope or name in _PURE_BUILTINS for name in names):
             raise _MayChange
         read = [scope.get(name) for name in names] + [
             cell.cell_contents for cell in function.__closure__ or ()

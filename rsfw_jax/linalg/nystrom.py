@@ -104,7 +104,9 @@ class NystromSketch(NamedTuple):
         new = finite_part(times(_inverse_factor(core, diagonal).T, images))
         squares = jnp.sum(new**2, axis=0)
         is_steep = jnp.sum(squares / (shift + ridge)) > _NEAR_SHIFT * count
-        is_uneven = jnp.sum(squares) > _NEAR_MEAN * jnp.trace(core)
+        # Among few dimensions, a block's mean cannot be far above that of them all.
+        ratio = jnp.minimum(_NEAR_MEAN, (1 + size / count - block.astype(rows.dtype)) / 2)
+        is_uneven = jnp.sum(squares) > ratio * jnp.trace(core)
         return NystromSketch(rows.at[block].set(new), block + 1, ridge, self.rest, ~(is_steep & is_uneven))
 
     @property

@@ -23,6 +23,8 @@ from .structured import Evaluation, StructuredObjective
 _LONGER_POWERS = (0.48, 0.43, 0.38, 0.33)
 # A few samples may all understate the noise in f, so the largest is multiplied by this.
 _SAFETY_FACTOR = 4
+# The noise is taken as at least this many standard deviations, where those are known.
+_DEVIATIONS = 3
 
 
 class Noise(NamedTuple):
@@ -46,6 +48,17 @@ def _displacements(x: Array, inside: Array, has_image: bool) -> Array:
     return jnp.stack([step, -step, *longer])
 
 
+def _deviation(objective: StructuredObjective, point: Lifted, partials: Any, images: Any) -> Array:
+    """The standard deviation of f that independent errors in the image's entries cause.
+
+    The two neighbours' values may both agree by chance, which a sum of squares over all entries cannot. The
+    image is linear, so its second difference is all error, with six times the variance.
+    """
+    errors = jax.tree.map(lambda own, near: (near[0] - own) + (near[1] - own), point.objective_image, images)
+    squares = jax.tree.map(jnp.square, (Lifted(jnp.zeros_like(point.vector), errors), partials))
+    return finite_part(jnp.sqrt(objective.slopes(*squares) / 6))
+
+
 def measure_noise(
     objective: StructuredObjective, point: Lifted, evaluation: Evaluation, gradient: Array, inside: Array
 ) -> Noise:
@@ -54,20 +67,8 @@ def measure_noise(
     has_image = bool(jax.tree.leaves(point.objective_image))
     near = x[None] + _displacements(x, inside, has_image)
     steps = jax.lax.optimization_barrier(near) - x[None]
-
-    def evaluate(neighbour: Lifted) -> tuple[Array, Any, Array]:
-        """Errors in an image raise a convex f on average, at all points alike, so no change in f shows them.
-
-        The rise is a quarter of the product of the changes in the image and in the partials.
-        """
-        near_value, near_partials = objective.evaluate(neighbour)
-        rise = jnp.zeros_like(value)
-        if has_image:
-            change = neighbour.moved(-1, Lifted(x, point.objective_image))
-            rise = objective.slopes(change, near_partials) - objective.slopes(change, partials)
-        return near_value, near_partials, rise / 4
-
-    values, near_partials, rises = jax.lax.map(evaluate, Lifted(near, objective.image(Rows(near))))
+    images = objective.image(Rows(near))
+    values, near_partials = jax.lax.map(objective.evaluate, Lifted(near, images))
     gradients = jax.vmap(objective.gradient, (0, None))(near_partials, x)
 
     # By the mean value theorem, the change in f lies between those that the slopes at the two ends predict.
@@ -81,9 +82,9 @@ def measure_noise(
     def perturbed(own: Array, near: Array) -> Array:
         return own + sum(jnp.where(is_defined[side], near[side] - own, 0) for side in (0, 1))
 
-    of_value = _SAFETY_FACTOR * jnp.max(finite_part(excess), initial=0) + 2 * jnp.max(
-        finite_part(rises), initial=0
-    )
+    of_value = _SAFETY_FACTOR * jnp.max(finite_part(excess), initial=0)
+    if has_image:
+        of_value = jnp.fmax(of_value, _DEVIATIONS * _deviation(objective, point, partials, images))
     return Noise(
         jnp.where(is_defined[0] | is_defined[1], of_value, jnp.inf),
         jax.tree.map(perturbed, partials, near_partials),

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import math
 import types
 import weakref
 
@@ -24,7 +25,7 @@ def traces(monkeypatch):
 
 
 def defined(source, **names):
-    scope = {"jax": jax, "jnp": jnp, "np": np, "functools": functools, "types": types} | names
+    scope = {"jax": jax, "jnp": jnp, "np": np, "math": math, "functools": functools, "types": types} | names
     exec(source, scope)
     return scope
 
@@ -40,9 +41,9 @@ def value(fun, *args):
         ("c = 2\nf = lambda x: c * jnp.sum(x)", "c = 3", True),
         ("c = jnp.full(3, 2.0)\nf = lambda x: c @ x", "c = c + 1", True),
         ("c = {'a': [2.0]}\nf = lambda x: c['a'][0] * sum(each for each in x)", "c['a'][0] = 3.0", True),
-        ("c = 4.0\ng = lambda x: np.sqrt(c) * x\nf = lambda x: g(x).sum()", "c = 9.0", True),
+        ("c = 4.0\ng = lambda x: math.sqrt(c) * x\nf = lambda x: g(x).sum()", "c = 9.0", True),
         ("g = lambda x: 2 * x\nf = lambda x: g(x).sum()", "g = lambda x: 3 * x", True),
-        ("g = lambda x: g.c * x\ng.c = 2.0\nf = lambda x: g(x).sum()", "g.c = 3.0", True),
+        ("g = lambda x: x\ng.c = 2.0\nf = lambda x: g.c * g(x).sum()", "g.c = 3.0", True),
         ("f = lambda x, c=2.0: c * x.sum()", "f.__defaults__ = (3.0,)", True),
         ("f = (lambda c: lambda x: c * x.sum())(2.0)", "f.__closure__[0].cell_contents = 3.0", True),
         ("f = functools.partial(lambda x, c: c * x.sum(), c=2.0)", "f.keywords['c'] = 3.0", True),

@@ -38,10 +38,12 @@ def sketched_inverse(matrix, shift, room):
 
 
 @pytest.mark.parametrize("shift", [np.geomspace(1e-5, 1e-2, 500), 3e-3], ids=["diagonal", "number"])
-@pytest.mark.parametrize(("rank", "blocks", "most"), [(20, 2, 10), (200, 3, 10), (500, 4, 1.01)])
-def test_a_sketch_grows_until_it_preconditions_a_matrix_with_a_ridge(rank, blocks, most, shift):
+@pytest.mark.parametrize(
+    ("rank", "top", "blocks", "most"), [(20, 1e4, 2, 10), (200, 1e4, 3, 10), (500, 1e8, 4, 1.01)]
+)
+def test_a_sketch_grows_until_it_preconditions_a_matrix_with_a_ridge(rank, top, blocks, most, shift):
     axes = np.linalg.qr(GENERATOR.normal(size=(500, rank)))[0]
-    matrix = axes * np.geomspace(1e4, 0.1, rank) @ axes.T + 1e-3 * np.eye(500)
+    matrix = axes * np.geomspace(top, 1, rank) @ axes.T + 1e-3 * np.eye(500)
     inverse, taken = sketched_inverse(matrix, shift, -(-500 // BLOCK))
     assert taken == blocks
     assert condition(np.linalg.inv(inverse), matrix + shift * np.eye(500)) < most

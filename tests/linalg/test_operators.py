@@ -1,6 +1,7 @@
 """Sparse products and conjugate gradients, against dense NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse

@@ -1,5 +1,7 @@
 """The default sections where products are cheap, against dense solutions."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,7 +144,8 @@ def test_a_saddle_that_was_found_without_a_step_to_spare_is_left_by_the_next_cal
 def test_a_plain_function_is_compiled_at_few_places():
     """The start, the trial points and the noise evaluate it, and each step linearises its gradient."""
     solve = jax.jit(lambda x0: rsfw.minimize(lambda x: jnp.sum(jnp.expm1(x)), x0, rsfw.Ball(1.0)))
-    assert 1 <= solve.lower(np.zeros(5)).as_text().count("stablehlo.exponential_minus_one") <= 4
+    places = set(re.findall(r'op_name="([^"]*/expm1)"', solve.lower(np.zeros(5)).compile().as_text()))
+    assert 1 <= len(places) <= 4
 
 
 @pytest.mark.parametrize(("loss", "most_products"), [("squared", 40), ("logistic", 25)])
