@@ -71,6 +71,7 @@ def show_ratio(value):
 def _standing(target, problems):
     what, wanted = f"{target.problem}, {target.form}, {target.goal}", f"≤ {target.most:.3g}"
     problem = problems.get(target.problem)
+    problem = problem if problem and target.form in problem["ours"] else None
     if problem and target.own_form:
         other = target.own_form, seconds(problem["ours"][target.own_form], target.goal)
     else:

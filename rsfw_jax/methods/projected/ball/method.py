@@ -5,7 +5,6 @@ towards that point. The stopping rule, the certificate and the statuses are the 
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +32,12 @@ from .sketching import SketchPlan
 from .step import NewtonSteps, Request
 
 
+def _with_multipliers(geometry: Geometry, x: Array, g: Array) -> tuple[Lifted, Gradient]:
+    point, outward = geometry.lift(x), geometry.from_center(x)
+    lifted = Lifted(outward, (), geometry.image(Rows(outward)))
+    return point, lagrangian_gradient(geometry, point, lifted, g, None, g @ outward)
+
+
 class _ScaledBall(SimpleSet):
     """The set's geometry, as the projected method reads it."""
 
@@ -55,15 +60,10 @@ class _ScaledBall(SimpleSet):
         x = jnp.zeros_like(g)
         return self.geometry.oracle.vertex(self.geometry.lift(x), Gradient(g), x)
 
-    def with_multipliers(self, x: Array, g: Array) -> tuple[Lifted, Gradient]:
-        geometry, outward = self.geometry, self.geometry.from_center(x)
-        point, lifted = geometry.lift(x), Lifted(outward, (), geometry.image(Rows(outward)))
-        return point, lagrangian_gradient(geometry, point, lifted, g, None, g @ outward)
-
     def gap(self, x: Array, g: Array) -> Array:
         zero = jnp.zeros((), x.dtype)
         return self.geometry.oracle.certificate(
-            *self.with_multipliers(x, g), OracleRequest(zero, zero + jnp.inf)
+            *_with_multipliers(self.geometry, x, g), OracleRequest(zero, zero + jnp.inf)
         )
 
     def find_fault(self) -> Array:
@@ -79,6 +79,7 @@ class ProjectedNewton(ProjectedMethod):
     @classmethod
     def over(cls, problem: Problem, family: WholeBall, settings: Settings, start: Array) -> "ProjectedNewton":
         (objective, geometry, _), work = problem, problem.product_work(start)
+        is_preconditioned = family.preconditioner is not None or family.has_rough_hessian
         is_least_squares = family.has_rough_hessian and objective.is_quadratic
         steps = NewtonSteps(
             objective,
@@ -87,9 +88,7 @@ class ProjectedNewton(ProjectedMethod):
             geometry=geometry,
             random=family.random,
             preconditioner=family.preconditioner,
-            plan=SketchPlan.of(problem, start, work)
-            if family.preconditioner is None and not family.has_rough_hessian
-            else None,
+            plan=None if is_preconditioned else SketchPlan.of(problem, start, work),
             has_rough_hessian=family.has_rough_hessian,
             normal_matrix=objective.rough_hessian(problem.lift(Rows(start))) if is_least_squares else None,
             work=work,
@@ -138,9 +137,9 @@ class ProjectedNewton(ProjectedMethod):
         def wanted_gap(value: Array) -> Array:
             return jnp.minimum(self.settings.goal(value, current.initial_value), current.ceiling)
 
-        # The loop comes here although it could pause only for the sake of that search.
-        seeks = None if self._is_convex else super().pauses(current, last_step)
-        request = Request(wanted_gap, value_scale(*current.values), seeks, current.num_steps < last_step)
+        seeks = self._is_examination_due(current, last_step)
+        may_move, is_running = current.num_steps < last_step, ~self.pauses(current, last_step)
+        request = Request(wanted_gap, value_scale(*current.values), seeks, may_move, is_running)
         before = current.position
         after = self.sections.advance(before, request, self._draw(current))
         following = self._after_step(current, after, seeks_saddle=False)
@@ -156,15 +155,14 @@ class ProjectedNewton(ProjectedMethod):
         return following, Record(following.value, finite_part(before.memory.gap), after.memory.step_size)
 
     def result(self, current: ProjectedIterate, answer: Bound, last_step: Array) -> Result:
-        result, simple, point = (
+        result, point, geometry = (
             super().result(current, answer, last_step),
-            self.sections.simple,
             current.best.point,
+            self.sections.geometry,
         )
-        assert isinstance(simple, _ScaledBall)
-        lifted, gradient = simple.with_multipliers(point.x, point.gradient)
-        (multiplier,) = binding_multipliers(simple.geometry, lifted, gradient, value_scale(*current.values))
-        status: Any = first_status(
+        lifted, gradient = _with_multipliers(geometry, point.x, point.gradient)
+        (multiplier,) = binding_multipliers(geometry, lifted, gradient, value_scale(*current.values))
+        status = first_status(
             (current.position.memory.is_unbounded, Status.NONFINITE, Cause.MINUS_INFINITY),
             (True, result.status, None),
             nonconvex=result.status._nonconvex,

@@ -57,10 +57,11 @@ class Model(NamedTuple):
     """The product with the ball's point."""
     small_gap: Callable[[Array], Array]
     """The gap at which to stop, given the change of value."""
+    small_residual: Array
 
-    def minimize(self, first: Descent, small_residual: Array, **options: Any) -> Descent:
+    def minimize(self, first: Descent, **options: Any) -> Descent:
         def is_enough(change: Array, gap: Array, residual: Array) -> Array:
-            return (gap <= self.small_gap(change)) | (residual <= small_residual)
+            return (gap <= self.small_gap(change)) | (residual <= self.small_residual)
 
         ball = self.ball
         return minimize_in_ball(

@@ -22,8 +22,9 @@ from ....sections.unit_ball import semi_axes
 from ....steps.corrective import LEAST_SHARE_OF_PROMISE, SLOPE_TOLERANCE
 from ....steps.searches import MAX_TRIALS, Bracket, exact_tolerance
 from ....steps.segment import MEASURABLE
-from ...subspace.saddles import MAX_SADDLE_TRIALS, SHRINKAGE
+from ...subspace.saddles import MAX_SADDLE_TRIALS
 from ..descent import Point
+from .saddles import Saddle
 
 
 def pulled_inside(geometry: Geometry, x: Array) -> Array:
@@ -42,30 +43,6 @@ class Directions(NamedTuple):
     vertex: Array
     random: Array
     short_step_bound: Array
-
-
-class Saddle(NamedTuple):
-    """The trials along a direction of negative curvature, which takes the place of Newton's.
-
-    Curvature can be rounding error, so only values of f can confirm it. The `chord` is tried if there is one,
-    and then both senses, from the `longest` multiple down to one that is too short to gain enough.
-    """
-
-    is_sought: Array
-    may_be_left: Array
-    chord: Array | None
-    longest: Array
-    shortest: Array
-    least_gain: Array
-
-    def multiple(self, trials: Array) -> Array:
-        index = trials - (self.chord is not None)
-        multiple = (
-            jnp.where(index % 2 == 0, 1, -1)
-            * self.longest
-            / SHRINKAGE ** (index // 2).astype(self.longest.dtype)
-        )
-        return multiple if self.chord is None else jnp.where(trials == 0, self.chord, multiple)
 
 
 class Outcome(NamedTuple):

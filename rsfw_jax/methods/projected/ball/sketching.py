@@ -4,6 +4,7 @@ A sketch is too large to keep, and serves one step. It starts with one block, si
 all that is wrong.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -73,7 +74,7 @@ class SketchPlan(NamedTuple):
         """
         ball, first = model.ball, model.ball.at_rest()
         metric, zero = 1 / (ball.weights * ball.axes), jnp.zeros_like(ball.length)
-        small_residual = attainable_accuracy(zero) * plain_norm(first.direction)
+        model = model._replace(small_residual=attainable_accuracy(zero) * plain_norm(first.direction))
 
         def one_round(state: _Round) -> _Round:
             run, sketch, multiplier, core = state
@@ -89,7 +90,7 @@ class SketchPlan(NamedTuple):
             sketch = when(
                 grows, lambda old: old.grown(hessian_times, latest * metric, grows * blocks), sketch
             )
-            is_stale = grows | ~(jnp.abs(jnp.log(latest / multiplier)) < jnp.log(STALE_FACTOR))
+            is_stale = grows | ~(jnp.abs(jnp.log(latest / multiplier)) < math.log(STALE_FACTOR))
             multiplier, core = when(
                 is_stale, lambda _: (latest, sketch.core(latest * metric)), (multiplier, core)
             )
@@ -97,7 +98,6 @@ class SketchPlan(NamedTuple):
             inwards = precondition(run.direction, ball.point + run.step, multiplier)[1]
             run = model.minimize(
                 run,
-                small_residual,
                 precondition=precondition,
                 budget=jnp.minimum(run.products + jnp.maximum(run.products, _WINDOW), budget),
                 continues=False,

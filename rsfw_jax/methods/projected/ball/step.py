@@ -16,7 +16,6 @@ from ....geometry.margins import SUM_ROUNDINGS
 from ....linalg.gram import LowRank
 from ....linalg.nystrom import BLOCK
 from ....linalg.operators import Operator
-from ....linalg.probes import generic_rows
 from ....linalg.products import dots
 from ....linalg.trust_region import Descent, Preconditioner
 from ....linalg.vectors import attainable_accuracy, divide, eps, finite_part
@@ -25,18 +24,16 @@ from ....runtime.trees import select
 from ....sections.section import Target, short_step_bound
 from ....sections.unit_ball import UnitBall
 from ...base import Footprint
-from ...negative_curvature import UNLIKELY_PART
 from ...subspace.saddles import SHRINKAGE, VALUE_ROUNDINGS, search_budget
 from ..descent import Point, Progress
 from ..sections import Draw, Position, WholeSet
 from .model import LastRun, Model, largest_budget
-from .search import Directions, Saddle, pulled_inside, search
+from .saddles import Saddle, eigenvalue_problem_if
+from .search import Directions, pulled_inside, search
 from .sketching import SketchPlan, Window
 
 # The model's gap is taken to this share of the tolerance, which leaves the rest for its error.
 _SHARE_OF_TOLERANCE = 0.7
-# A negative curvature is low enough once the gap of its eigenvalue problem is below this share of it.
-_LOOSE_EIGENVALUE = 0.05
 
 
 class Memory(NamedTuple):
@@ -60,6 +57,8 @@ class Request(NamedTuple):
     seeks_saddle: Array | None
     """None if f is known to be convex."""
     may_move: Array
+    is_running: Array
+    """Under `vmap` a step is also taken in the lanes that have paused. They get no products."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -142,6 +141,7 @@ class NewtonSteps(WholeSet):
             longest = jnp.maximum(distance, SHRINKAGE * shortest)
             saddle = Saddle(seeks, request.may_move, chord, longest, shortest, least_gain)
             target = jnp.where(seeks, jnp.where(curvature < 0, Target.MODEL_MINIMUM, Target.NONE), target)
+        target = jnp.where(request.is_running, target, Target.NONE)
         outcome = search(
             self.objective, self.geometry, point, request.scale, directions, target.astype(jnp.int32), saddle
         )
@@ -172,41 +172,35 @@ class NewtonSteps(WholeSet):
         hessian_times, first = self._hessian_operator(point, step_index), ball.at_rest()
         residual, forcing, continues = memory.last_run.onwards(ball, first)
         first = first._replace(direction=jnp.where(continues, memory.last_run.direction, first.direction))
-        small_residual = jnp.maximum(
-            forcing * (not self.objective.is_quadratic), attainable_accuracy(residual)
-        )
-        small_residual *= residual
-        budget, window, shift = (
-            jnp.int32(largest_budget(len(point.x))),
-            memory.window,
-            jnp.zeros_like(residual),
-        )
-        if window is not None:
-            budget = jnp.minimum(window.products_left, budget)
+        is_quadratic, window, shift = self.objective.is_quadratic, memory.window, jnp.zeros_like(residual)
+        forcing = jnp.maximum(0 if is_quadratic else forcing, attainable_accuracy(residual))
+        most = largest_budget(len(point.x))
+        budget = jnp.int32(most) if window is None else jnp.minimum(window.products_left, most)
 
         def small_gap(change: Array) -> Array:
             return _SHARE_OF_TOLERANCE * request.wanted_gap(point.value + ball.length * change) / ball.length
 
         image = ball.weights * self._outward_image(point, hessian_times, seeks)
-        model = Model(ball, ball.scaled(hessian_times), image, small_gap)
+        model = Model(ball, ball.scaled(hessian_times), image, small_gap, forcing * residual)
         if seeks is not None:
             is_concave = self.is_known_concave(position)
             shift = jnp.where(seeks & is_concave, first.multiplier, 0)
-            model, first, least = self._or_eigenvalue_problem(model, first, hessian_times, request, shift)
+            model, first = eigenvalue_problem_if(
+                seeks, model, first, hessian_times, request.scale, shift, is_quadratic
+            )
             products = search_budget(self.work, len(point.x), step_index, progress.products, is_concave)
-            small_residual, budget = select(seeks, (least, products), (small_residual, budget))
+            budget = jnp.where(seeks, products, budget)
             shift *= divide(ball.length, model.ball.length)
         precondition = self._preconditioner(model.ball, point, shift)
         run = model.minimize(
-            first, small_residual, precondition=precondition, budget=budget, continues=continues
+            first, precondition=precondition, budget=request.is_running * budget, continues=continues
         )
         if self.plan is not None and window is not None:
-            plan, is_sketched = self.plan, (window.products_left <= 0) & (seeks is None or ~seeks)
-            # Under vmap the branch runs for all lanes, so those that do not want it get no budget.
-            most = jnp.where(is_sketched, largest_budget(len(point.x)), 0)
+            plan = self.plan
+            is_sketched = (window.products_left <= 0) & request.is_running & (seeks is None or ~seeks)
             run, blocks = when(
                 is_sketched,
-                lambda _: plan.minimize(model, hessian_times, most),
+                lambda _: plan.minimize(model, hessian_times, is_sketched * most),
                 (run, jnp.int32(0)),
             )
             gap = ball.length * model.gap_of(run)
@@ -229,55 +223,6 @@ class NewtonSteps(WholeSet):
         image = point.image if self.geometry.center is None else None
         is_needed = jnp.any(outward != 0) & (seeks is None or ~seeks)
         return when(is_needed, lambda _: hessian_times(outward, image), jnp.zeros_like(outward))
-
-    def _or_eigenvalue_problem(
-        self,
-        model: Model,
-        first: Descent,
-        hessian_times: Callable[..., Array],
-        request: Request,
-        shift: Array,
-    ) -> tuple[Model, Descent, Array]:
-        """If a saddle is sought, the model that leads to the lowest curvature, and its smallest residual.
-
-        It starts at the centre, with a generic gradient that is tiny. Conjugate gradients then either shrink
-        that, or meet negative curvature, reach the sphere and there approach the lowest eigenvector.
-
-        The Hessian is f's own, since the boundary adds only positive curvature. Once f is known not to be
-        convex it is the Lagrangian's, with the multiplier `shift`: along the boundary, and for a quadratic
-        across the ball too, where negative curvature shows a minimum that is only local.
-        """
-        ball, seeks, tiny = model.ball, request.seeks_saddle, eps(shift)
-        assert seeks is not None
-        size, length = len(ball.point), jnp.maximum(ball.length, request.scale)
-
-        def tangential(vector: Array) -> Array:
-            if self.objective.is_quadratic:
-                return vector
-            return when(shift > 0, lambda v: v - dots((ball.point, v))[0] * ball.point, vector)
-
-        # The way from a local minimum of a quadratic to the global one is close to the point itself.
-        generic = generic_rows(ball.point, 1)[0] / size**0.5 + self.objective.is_quadratic * ball.point
-        gradient, zeros = tiny * tangential(generic), jnp.zeros_like(generic)
-        centre = UnitBall(zeros, gradient, ball.axes, jnp.where(length > 0, length, 1), jnp.ones_like(length))
-        chosen = select(seeks, centre, ball)
-        first = first._replace(
-            gradient=chosen.gradient,
-            direction=jnp.where(seeks, -gradient, first.direction),
-            room=jnp.where(seeks, 1, first.room),
-            multiplier=jnp.where(seeks, 0, first.multiplier),
-        )
-        product, ridge = chosen.scaled(hessian_times), shift * divide(ball.length, chosen.length)
-
-        def small_gap(change: Array) -> Array:
-            is_negative = change < -(tiny**0.5)
-            return jnp.where(
-                seeks, jnp.where(is_negative, -_LOOSE_EIGENVALUE * change, -1), model.small_gap(change)
-            )
-
-        image = jnp.where(seeks, 0, model.point_image)
-        either = Model(chosen, lambda v: tangential(product(v) + ridge * v), image, small_gap)
-        return either, first, jnp.full_like(length, tiny * UNLIKELY_PART / size**0.5)
 
     def _preconditioner(self, ball: UnitBall, point: Point, shift: Array) -> Preconditioner | None:
         """The user's, or a diagonal one."""
