@@ -67,8 +67,9 @@ class ProjectedIterate(NamedTuple):
     last_progress: Array
     """The last step that lowered f beyond its rounding, or clearly lowered the error."""
     error_at_progress: Array
-    is_paying: Array
-    """Whether the last step gained a share of the goal."""
+    last_paying: Array
+    """The last step that brought the gain since the one before it to a share of the goal."""
+    value_at_paying: Array
     ceiling: Array
     """The error must fall below this before a certificate that failed is tried again."""
     was_examined: Array
@@ -151,7 +152,8 @@ class ProjectedMethod(Method):
             initial_value=jnp.fmin(point.value, value_at_x) if stored is None else stored.initial_value,
             last_progress=num_steps,
             error_at_progress=infinity,
-            is_paying=~no,
+            last_paying=num_steps,
+            value_at_paying=point.value,
             ceiling=infinity,
             was_examined=no,
         )
@@ -183,11 +185,14 @@ class ProjectedMethod(Method):
 
     # Steps.
 
+    def _is_paying(self, current: ProjectedIterate) -> Array:
+        return current.num_steps == current.last_paying
+
     def _is_near_the_end(self, current: ProjectedIterate) -> Array:
         """Whether the error meets the goal, or meets the tolerance while the steps have ceased to pay."""
         goal, tolerance = self.settings.goal(*current.values), self.settings.tolerance(*current.values)
         error = current.best.error
-        return (error <= jnp.where(current.is_paying, goal, tolerance)) & (error < current.ceiling)
+        return (error <= jnp.where(self._is_paying(current), goal, tolerance)) & (error < current.ceiling)
 
     def _is_certificate_due(self, current: ProjectedIterate) -> Array:
         return self._is_near_the_end(current) & (current.was_examined | (not self._seeks_saddles))
@@ -235,13 +240,15 @@ class ProjectedMethod(Method):
         has_moved = step_length > eps(x) ** 2 * new.reach
         is_nearer = new.error < _CLEAR_REDUCTION * current.error_at_progress
         has_progressed = is_better & has_moved & (is_lower | is_nearer)
+        pays = has_progressed & (current.value_at_paying - point.value > _PAYING_SHARE * goal)
         return current._replace(
             position=position,
             best=select(is_better, new, best),
             num_steps=num_steps,
             last_progress=jnp.where(has_progressed, num_steps, current.last_progress),
             error_at_progress=jnp.where(has_progressed, new.error, current.error_at_progress),
-            is_paying=has_progressed & (gain > _PAYING_SHARE * goal),
+            last_paying=jnp.where(pays, num_steps, current.last_paying),
+            value_at_paying=jnp.where(pays, point.value, current.value_at_paying),
             was_examined=seeks_saddle & (gain <= tolerance),
         )
 
@@ -274,7 +281,7 @@ class ProjectedMethod(Method):
         tolerance, stalled = self.settings.tolerance(*current.values), self._has_stalled(current)
         success = (gap <= tolerance) & jnp.isfinite(gap)
         converged = success | ((local_gap <= tolerance) & jnp.isfinite(local_gap))
-        is_falling = current.is_paying & (gap > self.settings.goal(*current.values))
+        is_falling = self._is_paying(current) & (gap > self.settings.goal(*current.values))
         is_noisy = noise > jnp.maximum(tolerance + 2 * progress.rounding, gap / 10)
         # Values resolve a gap only to about √ε of its terms, and ill-conditioning takes a little more.
         terms = jnp.maximum(value_scale(*current.values), progress.rounding / (SUM_ROUNDINGS * eps(gap)))

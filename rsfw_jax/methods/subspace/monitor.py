@@ -30,6 +30,11 @@ def _steps_for(sweeps: float, share_of_space: float) -> int:
     return round(min(sweeps / share_of_space, _FOREVER))
 
 
+def steps_to_review(step: Array, share_of_space: float) -> Array:
+    """The steps after which a run that goes on beyond a success must have gained something."""
+    return _steps_for(_SWEEPS_TO_REVIEW, share_of_space) + step // _LENGTHS_PER_WAIT
+
+
 class Monitor(NamedTuple):
     """The recent course of a run. Its fields named `last_` and `next_` hold step indices.
 
@@ -95,7 +100,7 @@ class Monitor(NamedTuple):
         return self.is_refining & (step >= self.next_review)
 
     def refining_from(self, step: Array, share_of_space: float) -> "Monitor":
-        wait = _steps_for(_SWEEPS_TO_REVIEW, share_of_space) + step // _LENGTHS_PER_WAIT
+        wait = steps_to_review(step, share_of_space)
         return self._replace(next_review=step + wait, trigger=jnp.ones_like(self.trigger))
 
     def has_stalled(self, step: Array, share_of_space: float) -> Array:

@@ -25,6 +25,7 @@ from ...base import Record, Result
 from ...settings import Settings
 from ...state import State
 from ...status import Status, first_status
+from ...subspace.monitor import steps_to_review
 from ..certificate import Bound
 from ..method import ProjectedIterate, ProjectedMethod
 from .search import pulled_inside
@@ -106,6 +107,10 @@ class ProjectedNewton(ProjectedMethod):
         geometry = self.sections.geometry
         return jnp.array([value, geometry.fingerprint(geometry.lift(x))], value.dtype)
 
+    def _is_paying(self, current: ProjectedIterate) -> Array:
+        """One step may gain little, since its conjugate gradients can stop on a plateau."""
+        return current.num_steps - current.last_paying < steps_to_review(current.last_paying, 1.0)
+
     # The search for a saddle counts as a step only if it leaves one.
 
     def _must_end(self, current: ProjectedIterate, last_step: Array) -> Array:
@@ -148,9 +153,7 @@ class ProjectedNewton(ProjectedMethod):
             is_news = after.progress.is_concave & ~self.sections.is_known_concave(before)
             has_stayed = seeks & (after.memory.step_size == 0)
             following = following._replace(
-                num_steps=following.num_steps - has_stayed,
-                is_paying=jnp.where(has_stayed, current.is_paying, following.is_paying),
-                was_examined=has_stayed & ~is_news,
+                num_steps=following.num_steps - has_stayed, was_examined=has_stayed & ~is_news
             )
         return following, Record(following.value, finite_part(before.memory.gap), after.memory.step_size)
 
