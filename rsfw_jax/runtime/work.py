@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from .devices.platforms import costs
+from .devices.platforms import CPU, costs
 
 LEAST_DEAR = 1e6
 """Beside products of less work, a preconditioner would only add to the compile time."""
@@ -29,6 +29,8 @@ def _size(variable: Any) -> int:
 def _equation_work(equation: JaxprEqn) -> float:
     name, parameters = equation.primitive.name, equation.params
     inner = [_program_work(program) for program in jaxprs_in_params(parameters)]
+    if platforms := parameters.get("branches_platforms"):  # A choice by platform. The default comes last.
+        return inner[0] if costs() is CPU and "cpu" in (platforms[0] or ()) else inner[-1]
     if inner and not name.startswith("scatter"):
         turns = {"scan": parameters.get("length"), "while": _ASSUMED_TURNS}.get(name) or 1
         return max(inner) if name == "cond" else turns * sum(inner)
