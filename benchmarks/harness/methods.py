@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from common import timed
 
@@ -202,11 +203,16 @@ def eager(fun, x0, constraint, *args):
     return lambda steps: rsfw.minimize(fun, x0, constraint, args=args, max_steps=steps)
 
 
-@eqx.filter_jit
-def _jitted_minimize(fun, x0, constraint, args, steps, options):
-    return rsfw.minimize(fun, x0, constraint, args=args, max_steps=steps, **options)
+@functools.partial(jax.jit, static_argnums=0)
+def _jitted_minimize(rest, arrays, steps):
+    fun, x0, constraint, args, options = eqx.combine(jax.tree.unflatten(*rest[:2]), rest[2].unflatten(arrays))
+    solution = rsfw.minimize(fun, x0, constraint, args=args, max_steps=steps, **options)
+    return dataclasses.replace(solution, state=None)
 
 
 def jitted(fun, x0, constraint, *args, **options):
-    """The same inside the caller's `jit`."""
-    return lambda steps: _jitted_minimize(fun, x0, constraint, args, np.asarray(steps), options)
+    """The same inside the caller's `jit`, which returns all but the state for continuing the run."""
+    data, others = eqx.partition((fun, x0, constraint, args, options), eqx.is_array)
+    (arrays, of_arrays), (leaves, structure) = jax.tree.flatten(data), jax.tree.flatten(others)
+    rest, arrays = (structure, tuple(leaves), of_arrays), jax.device_put(arrays)
+    return lambda steps: _jitted_minimize(rest, arrays, np.asarray(steps))

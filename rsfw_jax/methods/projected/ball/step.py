@@ -108,29 +108,30 @@ class NewtonSteps(WholeSet):
     def advance(self, position: Position, request: Request, draw: Draw) -> Position:
         (point, progress, memory), ball, seeks = position, self.ball_at(position), request.seeks_saddle
         model, run, last_run, window = self._minimize_model(position, ball, request, draw.step_index)
-        # Fused into the sums, these would be worked out again for each of them.
-        newton, random = jax.lax.optimization_barrier(
-            (finite_part(run.step), ball.to_random_vertex(*draw, self.random))
-        )
+        newton = jax.lax.optimization_barrier(
+            finite_part(run.step)
+        )  # Or else each sum would work it out again.
         slope, curvature, length, outwards = dots(
             (newton, ball.gradient),
             (newton, run.gradient - model.ball.gradient),
             (newton, newton),
             (newton, ball.point),
         )
-        newton_length, random_slope, random_length = dots(
-            (ball.shape * newton,) * 2, (random, ball.gradient), (ball.shape * random,) * 2
-        )
         curvature = finite_part(curvature)
-        # No valid L is below a curvature that has been met.
-        met = jnp.maximum(divide(curvature, newton_length), 0)
-        directions = Directions(
-            ball.axes * newton,
-            -ball.length * (slope + curvature / 2),
-            ball.axes * ball.to_vertex,
-            ball.axes * random,
-            ball.length * short_step_bound(-random_slope, met * random_length),
-        )
+
+        def towards_random_vertex(_: object) -> tuple[Array, Array]:
+            random = ball.to_random_vertex(*draw, self.random)
+            newton_length, random_slope, random_length = dots(
+                (ball.shape * newton,) * 2, (random, ball.gradient), (ball.shape * random,) * 2
+            )
+            # No valid L is below a curvature that has been met.
+            met = jnp.maximum(divide(curvature, newton_length), 0)
+            return ball.axes * random, ball.length * short_step_bound(-random_slope, met * random_length)
+
+        none = jnp.zeros_like(newton), jnp.zeros_like(slope)
+        random = towards_random_vertex(none) if seeks is None else when(~seeks, towards_random_vertex, none)
+        promise = -ball.length * (slope + curvature / 2)
+        directions = Directions(ball.axes * newton, promise, ball.axes * ball.to_vertex, *random)
         target, saddle = jnp.where(length > 0, Target.MODEL_MINIMUM, Target.SECTION_VERTEX), None
         if seeks is not None:
             rounding = eps(ball.point) * (SUM_ROUNDINGS * request.scale + ball.length)
