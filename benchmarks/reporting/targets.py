@@ -43,8 +43,7 @@ TARGETS = [
         for radius in (10, 40, 150)
         for form in ("rsfw RKHS ball", "rsfw LinearModel")
     ),
-    Target("cross-validation", 1, peers=("lbfgs",)),
-    Target("cross-validation", 1, peers=("newton-cholesky",)),
+    Target("cross-validation", 1, peers=("LogisticRegressionCV",)),
     Target("cross-validation", 1, peers=("lax.map",)),
     Target("graph τ=9", 1.5, goal="1e-4", peers=("L-BFGS-B", "searching")),
     Target("Covertype", 1.5, "rsfw LinearModel"),
