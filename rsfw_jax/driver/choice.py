@@ -9,7 +9,8 @@ from ..methods.interior.method import InteriorMethod
 from ..methods.projected.ball.method import ProjectedNewton
 from ..methods.projected.method import ProjectedMethod
 from ..methods.subspace.method import SubspaceMethod
-from ..sections.guided import Guided, WholeBall
+from ..sections.guided import Guided
+from ..sections.whole_ball import WholeBall
 from ..steps.corrective import Corrective
 from .task import Task
 
@@ -23,7 +24,7 @@ def choose_method(task: Task, start: Array) -> Method:
         if simple is not None and specification.leaves_the_method_open:
             return ProjectedMethod.of(objective, simple, settings, start)
         problem, family, rule = iteration = specification.build(start)
-        if isinstance(family, WholeBall) and isinstance(rule, Corrective):
+        if isinstance(family, WholeBall) and type(rule) is Corrective:
             return ProjectedNewton.over(problem, family, settings, start)
         return SubspaceMethod(iteration, settings, start)
     sections = specification.sections

@@ -128,17 +128,17 @@ def same_size(name: str, size: int, expected: int) -> None:
         raise ValueError(f"{name} has size {size}, but the variable has {expected} entries")
 
 
-@functools.lru_cache(maxsize=16)
-def _key_of_seed(seed: int, *_settings: Any) -> Array:
+@functools.cache
+def _default_key(*_settings: Any) -> Array:
     """Making a key takes as long as a small solve."""
     with jax.ensure_compile_time_eval():
-        return jax.random.key(seed)
+        return jax.random.key(0)
 
 
 def random_key(key: Any) -> Array:
     """A typed key from an integer seed, a legacy key or a typed key."""
-    if type(key) is int and jax.sharding.get_abstract_mesh().empty:
-        return _key_of_seed(key, jax.config.jax_default_prng_impl, jax.dtypes.canonicalize_dtype(int))  # type: ignore[attr-defined]
+    if type(key) is int and key == 0 and jax.sharding.get_abstract_mesh().empty:
+        return _default_key(jax.config.jax_default_prng_impl, jax.dtypes.canonicalize_dtype(int))  # type: ignore[attr-defined]
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():

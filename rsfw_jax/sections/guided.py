@@ -21,13 +21,13 @@ from ..runtime.trees import replaced, tree_bytes
 from ..runtime.work import LEAST_DEAR
 from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
-from .full import Full
 from .newton_guide import newton_budget
 from .preconditioning import factor_cost, factor_form
 from .problem import Position, Problem
-from .section import Section, WholeSection
+from .section import Section
 from .subspace import SubspaceSections
 from .unit_ball import is_scaled_ball
+from .whole_ball import WholeBall
 
 # A sketch of this many rows, which with the iterate is a round number, costs a few passes over dense data.
 # It pays only well below the whole space.
@@ -52,23 +52,6 @@ _SMALLEST_CACHE = 5
 _CACHE_BESIDE_DIAGONAL = 6
 # A default cache takes at most this many bytes, unless that leaves it too few rows to work with.
 _CACHE_BUDGET = 1 << 28
-
-
-class WholeBall(Full):
-    """A ball or a diagonal ellipsoid as one section, for an objective that is known by its products alone.
-
-    A cache would spend far more on its own rows than on the one Krylov vector that a step gains. With
-    `Corrective`, the projected Newton method takes over. Other rules get Frank-Wolfe's segment.
-    """
-
-    random: int = eqx.field(static=True)
-    preconditioner: Operator | None
-    has_rough_hessian: bool = eqx.field(static=True, default=False)
-    is_guided = True
-
-    def choose_section(self, position: Position, memory: Array, key: Array) -> tuple[Section, Array]:
-        _, vertex = super().choose_section(position, memory, key)
-        return WholeSection(position, vertex, has_fixed_curvature=False), vertex
 
 
 class Guided(SectionFamily):

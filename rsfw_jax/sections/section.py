@@ -123,11 +123,6 @@ class WholeSection(Section):
     """The whole space, with the vertex that the full oracle gave."""
 
     vertex: Array
-    has_fixed_curvature: bool = True
-
-    @property
-    def is_representative(self) -> bool:
-        return self.has_fixed_curvature
 
     def frank_wolfe_direction(self) -> Lifted:
         return self.feasible(self.vertex - self.position.point.vector)

@@ -15,7 +15,7 @@ from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
 from ..linalg.probes import seed_words
 from ..linalg.products import dots
-from ..linalg.trust_region import minimize_in_ball
+from ..linalg.trust_region import Preconditioner, minimize_in_ball
 from ..linalg.vectors import LinearMap, attainable_accuracy, finite_part, positive_diagonal
 from ..runtime.lanes import when
 from .base import SectionFamily
@@ -60,7 +60,7 @@ class SubspaceSections(SectionFamily):
         return _Memory(self.cached.init_memory(position, key), gradient, curvature, seed_words(key))
 
     def first_gap(self, position: Position, memory: _Memory) -> Array:
-        return _gap_at(position, position.point.vector, memory.gradient)
+        return gap_at(position, position.point.vector, memory.gradient)
 
     def choose_section(self, position: Position, memory: _Memory, key: Array) -> tuple[Section, _Memory]:
         ball = UnitBall.at(position.problem.geometry, position.point.vector, memory.gradient)
@@ -79,14 +79,14 @@ class SubspaceSections(SectionFamily):
     def _guide(self, position: Position, ball: UnitBall, rough: Any) -> Array:
         diagonal = rough.whole_diagonal(len(ball.gradient))
         forcing = attainable_accuracy(diagonal) if rough.is_whole else _FORCING
-        guide = _to_minimum(ball, rough.times, diagonal, forcing, _BUDGET)
+        guide = to_minimum(ball, rough.times, ball.jacobi(diagonal), forcing, _BUDGET)
         if self.cached.factor_cost is not None or rough.is_whole:
             return guide
         budget = jnp.clip(_MORE_PRODUCTS * (position.step_index - _PATIENCE), 0, _BUDGET)
 
         def by_newton(_: Array) -> Array:
             hessian_times = position.problem.objective.hessian_operator(position.point)
-            return _to_minimum(ball, hessian_times, diagonal, _LOOSE_FORCING, budget)
+            return to_minimum(ball, hessian_times, ball.jacobi(diagonal), _LOOSE_FORCING, budget)
 
         return when(budget > 0, by_newton, guide)
 
@@ -100,7 +100,7 @@ class SubspaceSections(SectionFamily):
         return memory._replace(cached=self.cached.record_jump(memory.cached))
 
 
-def _gap_at(position: Position, x: Array, gradient: Array) -> Array:
+def gap_at(position: Position, x: Array, gradient: Array) -> Array:
     """An estimate of the Frank-Wolfe gap, or zero if that overflows."""
     return finite_part(UnitBall.at(position.problem.geometry, x, gradient).gap)
 
@@ -122,8 +122,12 @@ def _renewed(rough: LowRank, position: Position, cached: Any) -> LowRank:
     return when(cached.model_is_stale, afresh, rough)
 
 
-def _to_minimum(
-    ball: UnitBall, hessian_times: LinearMap, diagonal: Array, forcing: float, budget: Array | int
+def to_minimum(
+    ball: UnitBall,
+    hessian_times: LinearMap,
+    precondition: Preconditioner,
+    forcing: float,
+    budget: Array | int,
 ) -> Array:
     start, first = ball.point, ball.at_rest()
     product, squared_residual = ball.scaled(hessian_times), jnp.sum(first.direction**2)
@@ -133,7 +137,7 @@ def _to_minimum(
         product(start),
         first.gradient,
         first,
-        precondition=ball.jacobi(diagonal),
+        precondition=precondition,
         is_enough=lambda _change, _gap, residual: residual**2 <= forcing**2 * squared_residual,
         budget=budget,
         continues=jnp.bool(False),
@@ -169,6 +173,6 @@ class _Section(SpannedSection):
 
         def after(move: Move) -> tuple[Array, Array]:
             gradient = _gradient_after(position, move)
-            return _gap_at(position, move.point.vector, gradient), gradient
+            return gap_at(position, move.point.vector, gradient), gradient
 
         return Model(towards, gap, short_step_bound(gap, met * squared_length), after)

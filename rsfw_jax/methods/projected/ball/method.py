@@ -17,9 +17,9 @@ from ....linalg.lifted import Lifted
 from ....linalg.rows import Rows
 from ....linalg.vectors import finite_part
 from ....runtime.causes import Cause
-from ....sections.guided import WholeBall
 from ....sections.problem import Problem, value_scale
 from ....sections.unit_ball import semi_axes
+from ....sections.whole_ball import WholeBall
 from ....sets.simple.base import SimpleSet
 from ...base import Record, Result
 from ...settings import Settings

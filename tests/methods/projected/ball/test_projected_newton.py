@@ -162,3 +162,22 @@ def test_a_narrow_design_is_preconditioned_by_its_gram_matrix(loss, most_product
     gradient = slopes @ design / 40_000
     assert solution.success and solution.state.memory.position.progress.products <= most_products
     assert gradient @ weights + 50 * np.linalg.norm(gradient) <= solution.gap + 1e-10
+
+
+class Counted(extend.Rule):
+    """A rule of one's own that builds on the default one."""
+
+    searches_for_step = True
+
+    def init_memory(self, dtype):
+        return jnp.int32(0)
+
+    def take_step(self, section, memory):
+        return rsfw.Corrective().take_step(section, ())[0], memory + 1
+
+
+def test_a_rule_that_wraps_the_default_is_run_and_still_gets_newton_steps():
+    hessian, linear = np.diag(np.geomspace(1, 1e4, 50)) + 1, np.random.default_rng(0).normal(size=50)
+    solution = rsfw.minimize(rsfw.Quadratic(hessian, linear), np.zeros(50), rsfw.Ball(1.0), step=Counted())
+    assert solution.success and 1 <= solution.state.rule_memory == solution.num_steps <= 10
+    assert solution.value == pytest.approx(trust_region_minimum(hessian, linear, np.ones(50), 1.0), rel=2e-6)
