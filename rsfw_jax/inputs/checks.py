@@ -127,14 +127,14 @@ def same_size(name: str, size: int, expected: int) -> None:
         raise ValueError(f"{name} has size {size}, but the variable has {expected} entries")
 
 
-# A compiled call is ten times as quick as `jax.random.key`, which takes as long as a small solve.
-_key_of_seed = jax.jit(jax.random.key)
+# A compiled call is five times as quick as `jax.random.key`, which takes as long as a small solve.
+_key_of_seed = jax.jit(jax.random.key, static_argnames="impl")
 
 
 def random_key(key: Any) -> Array:
     """A typed key from an integer seed, a legacy key or a typed key."""
     if type(key) is int and 0 <= key < 2**31:
-        return _key_of_seed(key)
+        return _key_of_seed(key, impl=jax.config.jax_default_prng_impl)  # type: ignore[attr-defined]
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():
