@@ -46,5 +46,6 @@ def lowest_curvature(hessian_times: LinearMap, start: Array, products: Array) ->
 
     zero = jnp.zeros((), start.dtype)
     first: tuple[Array, ...] = (start, zero, start, start, start @ start, zero, zero, products)
+    # The shift is never negative. Reading it too spares XLA its search for a trip count, as in `until`.
     best, lowest, *_ = inner_loop(lambda state: (state[-1] > 0) & (state[5] >= 0), iterate, first)
     return best, lowest

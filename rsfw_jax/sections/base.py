@@ -44,10 +44,6 @@ class SectionFamily(eqx.Module):
         """The share of the full oracle's progress that one section offers: d/n for a random one."""
         return 1.0
 
-    def count_products(self, memory: Any, step_index: Array) -> Array:
-        """About how many products with the Hessian the run has cost so far."""
-        return step_index
-
     def init_memory(self, position: Position, key: Array) -> Any:
         """The memory before the first step. By default there is none."""
         return ()

@@ -14,7 +14,6 @@ from jax import Array
 from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
 from ..linalg.probes import seed_words
-from ..linalg.products import dots
 from ..linalg.trust_region import Preconditioner, minimize_in_ball
 from ..linalg.vectors import LinearMap, attainable_accuracy, finite_part, positive_diagonal
 from ..runtime.lanes import when
@@ -158,11 +157,9 @@ class _Section(SpannedSection):
         position, of_cache = self.position, super().model()
         geometry, hessian = position.problem.geometry, self.hessian
         assert hessian is not None
-        ball = self.ball
-        scaled = ball.to_random_vertex(self.seed, position.step_index, self.family.random)
-        random = ball.axes * scaled
-        slope, squared_length = dots((ball.gradient, scaled), (random, random))
-        gap = jnp.maximum(-ball.length * slope, 0)
+        random, gap, squared_length = self.ball.random_segment(
+            self.seed, position.step_index, self.family.random
+        )
         # The cached rows have length 1 in the metric, so no valid L is below this.
         met = jnp.max(jnp.diagonal(hessian)) * jnp.min(metric_diagonal(geometry))
 

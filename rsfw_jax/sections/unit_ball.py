@@ -140,3 +140,10 @@ class UnitBall(NamedTuple):
             times_transpose(rows, rows), inner(rows, self.point), self.room / 2
         )
         return times(region.vertex(inner(rows, self.gradient)), rows)
+
+    def random_segment(self, seed: Array, step_index: Array, count: int) -> tuple[Array, Array, Array]:
+        """That step in the user's variables, with its gap and its squared length."""
+        scaled = self.to_random_vertex(seed, step_index, count)
+        step = self.axes * scaled
+        slope, squared_length = dots((self.gradient, scaled), (step, step))
+        return step, jnp.maximum(-self.length * slope, 0), squared_length

@@ -54,8 +54,7 @@ class _Section(WholeSection):
         precondition = ball.jacobi(diagonal) if given is None else ball.fixed(given)
         newton = to_minimum(ball, hessian_times, precondition, _FORCING, _BUDGET)
         curvature = finite_part(newton @ hessian_times(newton))
-        scaled = ball.to_random_vertex(self.seed, position.step_index, self.family.random)
-        random, gap = ball.axes * scaled, jnp.maximum(-ball.length * (ball.gradient @ scaled), 0)
+        random, gap, squared_length = ball.random_segment(self.seed, position.step_index, self.family.random)
         met = jnp.maximum(divide(curvature, newton @ newton), 0)
 
         def towards(target: Array) -> tuple[Lifted, Array]:
@@ -67,4 +66,4 @@ class _Section(WholeSection):
             gradient = objective.gradient(move.evaluation.partials, point.vector)
             return gap_at(position, move.point.vector, gradient), None
 
-        return Model(towards, gap, short_step_bound(gap, met * (random @ random)), after)
+        return Model(towards, gap, short_step_bound(gap, met * squared_length), after)

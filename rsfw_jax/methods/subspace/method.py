@@ -286,10 +286,9 @@ class SubspaceMethod(Method):
         escape, monitor = Escape.none_from(position.point.vector), current.monitor
         if self._is_convex or not has_second_derivatives(self.objective, position.point.vector):
             return current, escape
-        spent = self.iteration.sections.count_products(current.iterate.memory.sections, position.step_index)
-        concave = monitor.concave | is_known_concave(position)
+        concave = monitor.concave | is_known_concave(self.objective, position.point)
         wanted &= ~is_known_lowest(position, goal)
-        escape = when(wanted, lambda _: look_for_escape(position, goal, concave, spent), escape)
+        escape = when(wanted, lambda _: look_for_escape(position, goal, concave), escape)
         return current._replace(monitor=monitor._replace(concave=concave | escape.concave)), escape
 
     def _jumped(self, current: MonitoredIterate, landing: Refreshed) -> MonitoredIterate:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...linalg.lifted import Lifted
 from ...linalg.operators import generic_vector
 from ...linalg.vectors import divide, eps, plain_norm, unit
 from ...objectives.structured import StructuredObjective
@@ -96,10 +97,9 @@ def _follow(
     return jax.lax.while_loop(unfinished, attempt, start)[0]
 
 
-def is_known_concave(position: Position) -> Array | bool:
+def is_known_concave(objective: StructuredObjective, point: Lifted) -> Array | bool:
     """Whether f is a quadratic with a negative entry on its diagonal."""
-    objective = position.problem.objective
-    diagonal = objective.hessian_diagonal(position.point) if objective.is_quadratic else None
+    diagonal = objective.hessian_diagonal(point) if objective.is_quadratic else None
     return diagonal is not None and jnp.min(diagonal) < 0
 
 
@@ -114,12 +114,12 @@ def is_known_lowest(position: Position, tolerance: Array) -> Array:
     return -(floor / jnp.min(metric) + multiplier) * squared_diameter / 2 <= tolerance
 
 
-def look_for_escape(position: Position, tolerance: Array, known_concave: Array, spent: Array) -> Escape:
+def look_for_escape(position: Position, tolerance: Array, known_concave: Array) -> Escape:
     """Search the Lagrangian's Hessian along the boundary, and f's own where the boundary could mask it.
 
     A quadratic over an ellipsoid is searched across the set too. Negative curvature there shows a minimum
-    that is only local, and the chord along it leads to a lower point of the boundary. The run has `spent` so
-    many products, and the search may add a share of that.
+    that is only local, and the chord along it leads to a lower point of the boundary. Each of the run's steps
+    counts as a product, and the search may add a share of those.
     """
     (objective, geometry, _), point, x = position.problem, position.point, position.point.vector
     gradient, objective_times = position.gradient(), objective.hessian_operator(point)
@@ -136,7 +136,7 @@ def look_for_escape(position: Position, tolerance: Array, known_concave: Array, 
         return functools.reduce(jnp.add, bending, objective_times(vector))
 
     work = estimated_work(lagrangian_times, multipliers, x)
-    products = search_budget(work, len(x), position.step_index, spent, known_concave)
+    products = search_budget(work, len(x), position.step_index, position.step_index, known_concave)
     rounding = position.value_rounding + eps(x) * jnp.abs(gradient.radial_slope)
 
     def search(state: tuple[Escape, Array]) -> tuple[Escape, Array]:

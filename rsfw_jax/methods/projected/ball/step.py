@@ -24,7 +24,7 @@ from ....runtime.trees import select
 from ....sections.section import Target, short_step_bound
 from ....sections.unit_ball import UnitBall
 from ...base import Footprint
-from ...subspace.saddles import SHRINKAGE, VALUE_ROUNDINGS, search_budget
+from ...subspace.saddles import SHRINKAGE, VALUE_ROUNDINGS, is_known_concave, search_budget
 from ..descent import Point, Progress
 from ..sections import Draw, Position, WholeSet
 from .model import LastRun, Model, largest_budget
@@ -101,9 +101,7 @@ class NewtonSteps(WholeSet):
 
     def is_known_concave(self, position: Position) -> Array:
         """Whether values have shown it, or f is a quadratic with a negative entry on its diagonal."""
-        objective, is_concave = self.objective, position.progress.is_concave
-        diagonal = objective.hessian_diagonal(position.point.lifted) if objective.is_quadratic else None
-        return is_concave if diagonal is None else is_concave | (jnp.min(diagonal) < 0)
+        return position.progress.is_concave | is_known_concave(self.objective, position.point.lifted)
 
     def advance(self, position: Position, request: Request, draw: Draw) -> Position:
         (point, progress, memory), ball, seeks = position, self.ball_at(position), request.seeks_saddle
