@@ -55,8 +55,10 @@ class Specification:
     def of(
         cls, objective: StructuredObjective, constraint: Any, sections: Any, step: Any, layout: Layout
     ) -> "Specification":
-        objective, feasible_set = require_set(constraint).conformed_to(layout).paired_with(objective)
-        family = require_family(sections).conformed_to(layout)
+        # Methods are looked up on the class, since Equinox builds a module for each bound method.
+        feasible_set = type(require_set(constraint)).conformed_to(constraint, layout)
+        objective, feasible_set = type(feasible_set).paired_with(feasible_set, objective)
+        family = type(require_family(sections)).conformed_to(sections, layout)
         rule = None if step is None else cast(as_rule(step), layout.dtype)
         if isinstance(rule, Scheduled) and callable(rule.schedule):
             rule = Scheduled(trace_schedule(rule.schedule, "the step schedule", layout.flat))

@@ -12,6 +12,10 @@ from jax import Array
 
 from .containers import dense, is_sparse, require_numbers, tables_as_arrays
 
+# A compiled call is five times as quick as `jax.device_put` or `jax.random.key`.
+_on_device = jax.jit(lambda array: array)
+_key_of_seed = jax.jit(jax.random.key, static_argnames="impl")
+
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None if it is traced or spread over several hosts."""
@@ -71,7 +75,7 @@ def scalar(
     if type(value) is float:  # The usual case takes a short cut, since an eager solve has several.
         with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
             known = np.array(value, jax.dtypes.canonicalize_dtype(float))
-            array = jax.device_put(known)
+            array = _on_device(known)
     else:
         array = real_array(value, name, 0)
         known = concrete(array)
@@ -125,10 +129,6 @@ def function(value: Any, name: str) -> Callable[..., Any]:
 def same_size(name: str, size: int, expected: int) -> None:
     if size != expected:
         raise ValueError(f"{name} has size {size}, but the variable has {expected} entries")
-
-
-# A compiled call is five times as quick as `jax.random.key`, which takes as long as a small solve.
-_key_of_seed = jax.jit(jax.random.key, static_argnames="impl")
 
 
 def random_key(key: Any) -> Array:
