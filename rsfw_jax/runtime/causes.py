@@ -151,11 +151,13 @@ class Cause(enum.IntEnum):
     )
     FREE_PART = (
         "No bound on the gap could be had: a part of the variable is free, and the objective does not prove "
-        "how far off its minimum can be. Give that part a generous Ball in place of None."
+        "how far off its minimum can be. Give that part a generous Ball in place of None, or pass "
+        "convex=True if f is convex and the part is small. If solution.converged, x is stationary."
     )
     OPEN_SET = (
         "No bound on the gap could be had: the set is unbounded, or could not be shown to be bounded. "
-        "Intersect it with generous Bounds, or a generous Ball."
+        "Intersect it with generous Bounds or a generous Ball, or pass convex=True if f is convex and the "
+        "problem is small. If solution.converged, x is stationary."
     )
     WIDE_SET = (
         "x is a minimum as far as rounding can tell. The gap is the gradient's rounding error times the "
