@@ -1,5 +1,5 @@
 site_name: rsfw_jax
-site_description: Certified convex minimisation over curved sets in JAX
+site_description: Certified smooth convex minimisation under constraints in JAX
 use_directory_urls: false  # So that the site also works from a folder.
 exclude_docs: theme/*.py
 hooks: [docs/theme/hooks.py]

@@ -1,4 +1,4 @@
-"""Random-subspace Frank-Wolfe in JAX: certified convex minimisation over curved sets."""
+"""Certified smooth convex minimisation under constraints in JAX, with random-subspace Frank-Wolfe."""
 
 from importlib.metadata import version as _version
 
