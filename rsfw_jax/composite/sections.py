@@ -8,9 +8,9 @@ from jax import Array
 
 from ..linalg.vectors import attainable_accuracy, divide, norm
 from ..methods.base import Result
-from ..methods.interior.problem import lifted
 from ..methods.status import Status, first_status
 from ..methods.subspace.method import MonitoredIterate, SubspaceAnswer, SubspaceMethod
+from ..objectives.structured import lifted
 from ..runtime.causes import Cause
 from ..sections.base import Sections
 from ..sections.problem import value_scale

@@ -15,7 +15,7 @@ from jax import Array
 from ..blocks.constraints import Constraints
 from ..blocks.jacobian import BlockDiagonal, Jacobian
 from ..composite.members import Members
-from ..linalg.operators import generic_vector
+from ..linalg.probes import generic_vector
 from ..linalg.vectors import LinearMap, eps, lenient_accuracy, plain_norm
 from ..methods.interior.answer import ActiveSet
 from ..methods.interior.cones.base import least_weight

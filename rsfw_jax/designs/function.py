@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..inputs.closures import trace
+from ..inputs.closures import map_rows, trace
 from ..inputs.flat_functions import OnFlatVector
 from ..inputs.layout import Layout
 from ..linalg.probes import generic_rows
@@ -20,12 +20,6 @@ from .base import Design
 def _flat_result(function: Callable[[Any], Any], coefficients: Any) -> Any:
     result = function(coefficients)
     return result.ravel() if eqx.is_array(result) else result
-
-
-def _for_each_row(function: Callable[[Array], Array], rows: Array) -> Array:
-    for _ in range(rows.ndim - 1):
-        function = jax.vmap(function)
-    return function(rows)
 
 
 class LinearFunction(Design):
@@ -46,11 +40,11 @@ class LinearFunction(Design):
         return LinearFunction(trace(function, "design", (layout.flat,), result), self.num_rows, layout.size)
 
     def forward(self, coefficients: Array) -> Array:
-        return _for_each_row(lambda row: self.action(row), coefficients)
+        return map_rows(lambda row: self.action(row), coefficients)
 
     def adjoint(self, weights: Array) -> Array:
         _, pull_back = jax.vjp(lambda row: self.action(row), jnp.zeros(self.num_columns, weights.dtype))
-        return _for_each_row(lambda row: pull_back(row)[0], weights)
+        return map_rows(lambda row: pull_back(row)[0], weights)
 
     def find_fault(self, like: Array) -> Array:
         """Cached images rest on linearity. A NaN passes, since such data have a status of their own."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.gram import LowRank, is_in_sample, low_rank_gram, raised_factor, sampled_indices
+from ..linalg.gram import LowRank, low_rank_gram, raised_factor, sampled_indices
 from ..linalg.vectors import eps, finite_part, unit
 from ..runtime.devices.platforms import costs
 from ..runtime.lanes import when
@@ -38,14 +38,8 @@ def _stride(design: Design, weights: Array) -> Array:
     return jnp.clip(jnp.round(stride), 1, height if design.can_be_sampled else 1).astype(jnp.int32)
 
 
-def on_sample(design: Design, weights: Array) -> Array:
-    """Weights for an estimate of the Gram matrix: larger on a sample of the rows, and zero on the rest."""
-    stride = _stride(design, weights)
-    return jnp.where(is_in_sample(len(weights), stride), stride * weights, 0)
-
-
 def forward_on_sample(design: Design, weights: Array, coefficients: Array) -> Array:
-    """`on_sample(design, weights) * design.forward(coefficients)`, from the sample's rows alone."""
+    """`weights * design.forward(coefficients)` on a sample of the rows, scaled up to stand for them all."""
     if not design.can_be_sampled:
         return weights * design.forward(coefficients)
     stride, (height, width) = _stride(design, weights), design.shape
@@ -61,7 +55,7 @@ def forward_on_sample(design: Design, weights: Array, coefficients: Array) -> Ar
 
 
 def factor_of_sampled_gram(design: Design, weights: Array, shift: Array) -> Array:
-    """The `cholesky` factor of that estimate plus diag(shift)."""
+    """The `cholesky` factor of the same sample's estimate of the Gram matrix, plus diag(shift)."""
     stride = _stride(design, weights)
 
     def factored(dtype: Any) -> tuple[Array, Array]:

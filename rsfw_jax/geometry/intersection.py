@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.orthonormal import stiffened, whitener
+from ..linalg.orthonormal import regularised, whitener
 from ..linalg.vectors import attainable_accuracy, divide, norm
 from .ellipsoid_region import EllipsoidRegion
 
@@ -51,7 +51,7 @@ def _follow_central_path(linear: Array, quadratic: Array, grams: Array, normals:
         stiffness = multipliers / slacks
         matrix = quadratic + jnp.tensordot(multipliers, grams, 1) + gradients.T * stiffness @ gradients
         pull = linear + quadratic @ step + (target / slacks + stiffness * violations) @ gradients
-        inverse_root = whitener(stiffened(matrix))
+        inverse_root = whitener(regularised(matrix))
         change = -(inverse_root @ pull) @ inverse_root
         slack_changes = -violations - gradients @ change
         multiplier_changes = target / slacks - multipliers - stiffness * slack_changes

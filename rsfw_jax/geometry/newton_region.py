@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.lifted import Lifted
-from ..linalg.orthonormal import stiffened
+from ..linalg.orthonormal import regularised
 from ..linalg.vectors import divide, eps, finite_part, norm, quadratic_step_size
 from .constraint import Constraint, max_step
 from .ellipsoid_region import EllipsoidRegion
@@ -80,7 +80,7 @@ class NewtonRegion(NamedTuple):
             seen, block = point.for_constraint(index), self.block.for_constraint(index)
             curvature = finite_part(constraint.curvature(seen, block, self.gram))
             # A direction in which the boundary is flat must not be mistaken for a dependent row.
-            curvature = stiffened(curvature + damping[index] * self.gram)
+            curvature = regularised(curvature + damping[index] * self.gram)
             ellipsoids.append(
                 EllipsoidRegion.from_gram(curvature, constraint.slopes(seen, block), -constraint.value(seen))
             )

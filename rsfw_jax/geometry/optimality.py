@@ -32,8 +32,8 @@ def lagrangian_gradient(
     multipliers = tuple(
         share * jnp.where(rise > 0, jnp.maximum(divide(-radial_slope, rise), 0), 0) for share in shares
     )
-    pulls = (weight * each.gradient(seen) for weight, (each, seen) in zip(multipliers, members, strict=True))
-    return Gradient(vector, partials, radial_slope, multipliers, functools.reduce(jnp.add, pulls, vector))
+    terms = (weight * each.gradient(seen) for weight, (each, seen) in zip(multipliers, members, strict=True))
+    return Gradient(vector, partials, radial_slope, multipliers, functools.reduce(jnp.add, terms, vector))
 
 
 def binding_multipliers(geometry: Geometry, point: Lifted, gradient: Gradient, scale: Array) -> Array:
@@ -51,7 +51,7 @@ def binding_multipliers(geometry: Geometry, point: Lifted, gradient: Gradient, s
     return jnp.array(found, scale.dtype)
 
 
-def retreats(geometry: Geometry, point: Lifted) -> list[Array]:
+def inward_rows(geometry: Geometry, point: Lifted) -> list[Array]:
     """Rows that lead into the set, without which a section through a boundary point is thin."""
     x = point.vector
     if geometry.opaque_set is not None:

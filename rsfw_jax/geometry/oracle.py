@@ -62,10 +62,13 @@ class Oracle(NamedTuple):
             return lmo(gradient.vector)
 
         def certificate(point: Lifted, gradient: Gradient, _request: Request) -> Array:
-            x, g, lowest = point.vector, gradient.vector, lmo(gradient.vector)
-            gap, magnitude = g @ (x - lowest), jnp.abs(g) @ (jnp.abs(x) + jnp.abs(lowest))
-            # The point is feasible itself, so a vertex that is clearly higher shows that the oracle is wrong.
-            is_wrong = gap < -(eps(x) ** 0.5) * magnitude
-            return jnp.where(is_wrong, jnp.inf, jnp.maximum(gap, 0) + SUM_ROUNDINGS * eps(x) * magnitude)
+            return gap_to_vertex(point.vector, gradient.vector, lmo(gradient.vector))
 
         return cls(vertex, certificate, pull_inside, Cause.WRONG_ORACLE)
+
+
+def gap_to_vertex(x: Array, g: Array, vertex: Array) -> Array:
+    """⟨g, x − vertex⟩ with its rounding. It is infinite if that shows that the vertex is not the lowest."""
+    gap, size = jnp.sum(g * (x - vertex)), jnp.sum(jnp.abs(g) * (jnp.abs(x) + jnp.abs(vertex)))
+    is_sound = gap >= -(eps(x) ** 0.5) * size
+    return jnp.where(is_sound, jnp.maximum(gap, 0) + SUM_ROUNDINGS * eps(x) * size, jnp.inf)

@@ -158,8 +158,10 @@ def trace_schedule(schedule: Callable[[Array], Any], name: str, like: Any) -> Cl
 
 
 def map_rows(function: Callable[[Array], Array], rows: Array) -> Array:
-    """Apply a function of one vector to a single row, or to each row of a block."""
-    return function(rows) if rows.ndim == 1 else jax.vmap(function)(rows)
+    """Apply a function of one vector to a single row, or to each row of an array."""
+    for _ in range(rows.ndim - 1):
+        function = jax.vmap(function)
+    return function(rows)
 
 
 def derivative_along(function: Callable[[Array], Array], point: Array, rows: Array) -> Array:

@@ -34,11 +34,6 @@ def sampled_indices(runs: Array, stride: Array | int) -> Array:
     return runs * stride + (hashed(runs.astype(jnp.uint32)) >> 8).astype(jnp.int32) % stride
 
 
-def is_in_sample(num_rows: int, stride: Array) -> Array:
-    index = jnp.arange(num_rows, dtype=jnp.int32)
-    return sampled_indices(index // stride, stride) == index
-
-
 def upper_gram_of_rows(
     take: Callable[[Array], Array], width: int, weights: Array, stride: Array | int = 1, dtype: Any = None
 ) -> Array:

@@ -16,7 +16,7 @@ from ..runtime.lanes import when
 from ..runtime.trees import cast
 from .conjugate_gradients import conjugate_gradients
 from .factorisations import cholesky, cholesky_solve
-from .probes import generic_rows
+from .probes import generic_rows, generic_vector
 from .rows import Rows
 from .vectors import eps, norm
 from .whitening import equilibrated_diagonal, verified_floor
@@ -176,11 +176,6 @@ class MatrixFree(Operator):
             first_of(_form_fault(self, mean, symmetric), curvature_fault(self, solve, like)),
             is_scalar=True,
         )
-
-
-def generic_vector(like: Array) -> Array:
-    """A fixed vector that no symmetry of a user's problem is likely to respect."""
-    return generic_rows(like, 1)[0]
 
 
 def probe(operator: Operator, like: Array) -> tuple[Array, Array]:

@@ -10,10 +10,10 @@ from .vectors import eps, finite_part
 
 # A Gram matrix is off by a rounding for each row that is eliminated, and by this many from its own products.
 _PRODUCT_ROUNDINGS = 16
-# A row is independent if at least this share of its squared length survives the shift. `stiffened` adds
+# A row is independent if at least this share of its squared length survives the shift. `regularised` adds
 # enough shifts that a singular matrix's rows all do.
 _SURVIVING_SHARE = 0.75
-_STIFFENING_SHIFTS = 5
+_REGULARISING_SHIFTS = 5
 # Up to this size a loop of array operations is as quick as LAPACK, and much quicker under `vmap`.
 _LARGEST_BY_ELIMINATION = 12
 
@@ -23,10 +23,10 @@ def relative_shift(gram: Array) -> float:
     return (len(gram) + _PRODUCT_ROUNDINGS) * eps(gram)
 
 
-def stiffened(gram: Array) -> Array:
+def regularised(gram: Array) -> Array:
     """A singular `gram` with its diagonal raised just enough that `whitener` keeps every row."""
     return jnp.where(
-        jnp.eye(len(gram), dtype=bool), (1 + _STIFFENING_SHIFTS * relative_shift(gram)) * gram, gram
+        jnp.eye(len(gram), dtype=bool), (1 + _REGULARISING_SHIFTS * relative_shift(gram)) * gram, gram
     )
 
 

@@ -42,7 +42,12 @@ def generic_rows(like: Array, count: int) -> Array:
     return jnp.where(index >> 31 == 0, 1, -1) * (1 + (index & 0xFF).astype(like.dtype) / 1024)
 
 
+def generic_vector(like: Array) -> Array:
+    """A fixed vector that no symmetry of a user's problem is likely to respect."""
+    return generic_rows(like, 1)[0]
+
+
 def generic_probe(like: Array) -> Array:
     """A fixed vector whose entries are between 1 and 2.5 in size, no two of them alike."""
     golden_ratio = (5**0.5 - 1) / 2
-    return generic_rows(like, 1)[0] * (1 + jnp.arange(len(like), dtype=like.dtype) * golden_ratio % 1)
+    return generic_vector(like) * (1 + jnp.arange(len(like), dtype=like.dtype) * golden_ratio % 1)

@@ -28,7 +28,7 @@ _RESIDUAL_ROUNDINGS = 2
 _LONGEST_TURN = 0.8
 
 
-class Descent(NamedTuple):
+class TrustRegionRun(NamedTuple):
     step: Array
     gradient: Array
     """The quadratic's gradient at the end of the step."""
@@ -53,14 +53,14 @@ def minimize_in_ball(
     start: Array,
     start_image: Array,
     linear: Array,
-    first: Descent,
+    first: TrustRegionRun,
     *,
     precondition: Preconditioner | None,
     is_enough: Callable[[Array, Array, Array], Array],
     budget: Array | int,
     continues: Array | bool,
     bend: tuple[Array, Array] | None = None,
-) -> Descent:
+) -> TrustRegionRun:
     """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `linear` and `start_image` is H·start.
 
     `is_enough` is given the change of value, the Frank-Wolfe gap and the length of the Lagrangian's gradient.
@@ -73,7 +73,7 @@ def minimize_in_ball(
     """
     roundoff, offset = eps(start), start_image - linear
 
-    def iterate(state: Descent) -> Descent:
+    def iterate(state: TrustRegionRun) -> TrustRegionRun:
         step, gradient, direction, room, multiplier, products, _ = state
         point = start + step
         back_length: Array | float = 1.0
@@ -154,17 +154,17 @@ def minimize_in_ball(
         residual_length = jnp.sqrt(squared + jnp.minimum(pull, 0) ** 2)
         done = ~moves | is_enough(change / 2, gap, residual_length)
         done |= ~(residual_length > _RESIDUAL_ROUNDINGS * roundoff * whole)
-        return Descent(step, gradient, direction, room, pull, products + 1, done)
+        return TrustRegionRun(step, gradient, direction, room, pull, products + 1, done)
 
     return inner_loop(lambda state: ~state.done & (state.products < budget), iterate, first)
 
 
-def at_rest(start: Array, gradient: Array, room: Array) -> Descent:
+def at_rest(start: Array, gradient: Array, room: Array) -> TrustRegionRun:
     """The state before the first iteration, which will be a steepest descent."""
     on_sphere = room <= _BOUNDARY_ROUNDINGS * eps(start)
     multiplier = jnp.where(on_sphere, jnp.maximum(-jnp.sum(gradient * start), 0), 0)
     direction = -gradient - multiplier * start
     room = jnp.where(on_sphere, 0, room)
-    return Descent(
+    return TrustRegionRun(
         jnp.zeros_like(start), gradient, direction, room, multiplier, jnp.int32(0), jnp.bool(False)
     )

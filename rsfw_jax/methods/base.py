@@ -91,6 +91,11 @@ class Method(abc.ABC):
     objective: StructuredObjective
     settings: Settings
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether f is known to be convex, from its type or from the caller's promise."""
+        return self.objective.is_convex or self.settings.convex
+
     @abc.abstractmethod
     def init(self, x0: Array, key: Array, stored: State | None) -> tuple[Any, Any, Status]:
         """The first iterate and answer, from `x0` or from a stored state, and the `Checks.refusal`."""

@@ -4,11 +4,15 @@ On a generic right-hand side they either meet negative curvature or shrink the r
 shrinks along an eigenvector with a negative eigenvalue, so a small one shows that there is none.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..linalg.lifted import Lifted
 from ..linalg.products import dots
 from ..linalg.vectors import LinearMap, eps
+from ..objectives.structured import StructuredObjective
+from ..runtime.jaxprs import has_forward_derivative
 from ..runtime.lanes import inner_loop
 from ..runtime.trees import select
 
@@ -18,6 +22,20 @@ UNLIKELY_PART = 0.01
 _CURVATURE_ROUNDINGS = 100
 # The curvature that is returned is within this factor of the lowest, if the products suffice.
 _SHIFT_GROWTH = 1.25
+# The search may always spend this much work, which is about a millisecond.
+_FREE_WORK = 1e6
+_WORK_OF_A_TURN = 5e3
+# Beyond that it gets a few products, and more where no step has been taken that could have slid off.
+_FEWEST_PRODUCTS = 4
+_PRODUCTS_SPENT_FOR_ONE = 4
+_PRODUCTS_AT_THE_START = 32
+# Rounding delays conjugate gradients beyond n products, but seldom by more than this factor.
+_PRODUCTS_PER_DIMENSION = 5
+# Values differ beyond this many roundings.
+VALUE_ROUNDINGS = 16
+# Trial steps shrink by this factor, and span twelve orders of magnitude.
+SHRINKAGE = 4
+MAX_SADDLE_TRIALS = 40
 
 
 def lowest_curvature(hessian_times: LinearMap, start: Array, products: Array) -> tuple[Array, Array]:
@@ -49,3 +67,34 @@ def lowest_curvature(hessian_times: LinearMap, start: Array, products: Array) ->
     # The shift is never negative. Reading it too spares XLA its search for a trip count, as in `until`.
     best, lowest, *_ = inner_loop(lambda state: (state[-1] > 0) & (state[5] >= 0), iterate, first)
     return best, lowest
+
+
+def has_second_derivatives(objective: StructuredObjective, x: Array) -> bool:
+    """A function with a hand-written gradient may have none."""
+    return has_forward_derivative(jax.grad(objective.value_at), x)
+
+
+def is_known_concave(objective: StructuredObjective, point: Lifted) -> Array | bool:
+    """Whether f is a quadratic with a negative entry on its diagonal."""
+    diagonal = objective.hessian_diagonal(point) if objective.is_quadratic else None
+    return diagonal is not None and jnp.min(diagonal) < 0
+
+
+def search_budget(work: float, size: int, step_index: Array, spent: Array, known_concave: Array) -> Array:
+    """The products of this `work` that a search may take, in a run that has `spent` so many."""
+    free = int(_FREE_WORK / (work + _WORK_OF_A_TURN))
+    earned = jnp.where(step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
+    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every
+    # step, and as many products again as the run: a hidden eigenvector is as hard to find as the others were.
+    earned += jnp.where(known_concave, free * jnp.minimum(step_index, size) + spent, 0)
+    return jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * size)
+
+
+def trial_multiple(trials: Array, chord: Array | None, longest: Array) -> Array:
+    """The multiple of a direction of negative curvature that is tried after this many `trials`.
+
+    The `chord` comes first if there is one. Then both signs are tried, at ever shorter lengths.
+    """
+    index = trials - (chord is not None)
+    multiple = jnp.where(index % 2 == 0, 1, -1) * longest / SHRINKAGE ** (index // 2).astype(longest.dtype)
+    return multiple if chord is None else jnp.where(trials == 0, chord, multiple)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.lifted import Lifted
-from ..linalg.probes import generic_rows
+from ..linalg.probes import generic_vector
 from ..linalg.products import dots
 from ..linalg.rows import Rows
 from ..linalg.vectors import eps, finite_part
@@ -40,7 +40,7 @@ def _displacements(x: Array, inside: Array, has_image: bool) -> Array:
     A plain function may add a large constant, which hides so short a step. It gets longer ones as well, which
     lead towards the point `inside` and so stay in the set.
     """
-    roundings = 2 + 16 * (jnp.abs(generic_rows(x, 1)[0]) - 1)  # Between 2 and 6.
+    roundings = 2 + 16 * (jnp.abs(generic_vector(x)) - 1)  # Between 2 and 6.
     step = jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.5, -eps(x) * roundings * x)
     # Rounding away from zero first makes both x + step and x − step floating-point numbers.
     step = jnp.sign(step) * (jax.lax.optimization_barrier(jnp.abs(x) + jnp.abs(step)) - jnp.abs(x))
@@ -90,3 +90,12 @@ def measure_noise(
         jax.tree.map(perturbed, partials, near_partials),
         perturbed(gradient, gradients),
     )
+
+
+def with_noise(computed: Array, perturbed: Array, noise: Noise, rounding: Array) -> Array:
+    """A bound on the gap, from the set's bounds for the computed gradient and for the perturbed one.
+
+    The error in f is added too. It is taken as at least `rounding`, unless the gap is exactly zero.
+    """
+    gap = jnp.maximum(computed, perturbed) + finite_part(jnp.abs(perturbed - computed))
+    return gap + jnp.maximum(noise.value, jnp.where(gap > 0, rounding, 0))

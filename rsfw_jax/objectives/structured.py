@@ -17,15 +17,16 @@ from ..inputs.ranks import KnowsRanks, require_unbatched
 from ..linalg.factorisations import cholesky_solve
 from ..linalg.gram import LowRank
 from ..linalg.lifted import Lifted
-from ..linalg.operators import generic_vector
+from ..linalg.probes import generic_vector
 from ..linalg.products import inner, times
 from ..linalg.rows import Rows
 from ..linalg.vectors import finite_part, unit
 from ..runtime.causes import no_fault
 from ..runtime.devices.manual_axes import per_device
 from ..runtime.devices.placement import accepts_explicit_sharding
+from ..runtime.lanes import when
 from ..runtime.precision import exact_arithmetic
-from ..runtime.trees import cast
+from ..runtime.trees import cast, zeros_like_result
 from ..runtime.work import estimated_work
 from .base import Objective
 from .estimator import GradientEstimator
@@ -227,3 +228,17 @@ class StructuredObjective(Objective, KnowsRanks):
 
     def solve_hessian(self, factor: Any, residual: Array) -> Array:
         return cholesky_solve(factor, residual)
+
+
+def lifted(objective: StructuredObjective, x: Array) -> Lifted:
+    """`x` with its image under the objective."""
+    return Lifted(x, objective.image(Rows(x)))
+
+
+def image_of_start(objective: StructuredObjective, x: Array) -> Any:
+    """The image of `x`. The usual start is zero, and then no pass over the data is made."""
+
+    def image(_: Any = None) -> Any:
+        return objective.image(Rows(x))
+
+    return when(jnp.any(x != 0), image, zeros_like_result(image))

@@ -1,7 +1,7 @@
 """Reading a trace, and separating its code from its data."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -135,3 +135,12 @@ def separated(traced: Any) -> Separated:
         [constant for _, constant in parts.constants],
         {name: np.array(list(group.values()), name) for name, group in numbers.items()},
     )
+
+
+def has_forward_derivative(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether `jax.jvp` works on `function`. For a `custom_vjp`, JAX would fail only when it compiles."""
+    try:
+        program = jax.make_jaxpr(lambda x: jax.jvp(lambda y: function(y), (x,), (x,))[1])(x)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return all(equation.primitive.name != "custom_lin" for equation in equations(program))

@@ -79,3 +79,10 @@ def tangents_only_if(condition: Array, tree: Tree) -> Tree:
         tree,
         without_tangents(tree),
     )
+
+
+def map_once(function: Callable[[Array], Array], chosen: Callable[[Any], bool], tree: Any) -> Any:
+    """Map the chosen leaves. Leaves that were one array stay one array: that is how Φ is shared."""
+    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if chosen(leaf)}
+    mapped = {identity: function(leaf) for identity, leaf in distinct.items()}
+    return jax.tree.map(lambda leaf: mapped.get(id(leaf), leaf), tree)

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from .devices.platforms import CPU, costs
 
-LEAST_DEAR = 1e6
+EXPENSIVE_WORK = 1e6
 """Beside products of less work, a preconditioner would only add to the compile time."""
 
 # The length of a `while` loop is not known when it is traced.

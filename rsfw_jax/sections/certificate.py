@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.oracle import Request
-from ..linalg.vectors import divide, finite_part, norm
-from ..objectives.noise import Noise, measure_noise
+from ..linalg.vectors import divide, norm
+from ..objectives.noise import Noise, measure_noise, with_noise
 from ..runtime.lanes import until, when
 from .problem import Position
 
@@ -56,8 +56,7 @@ def certify(position: Position, request: Request, start: Array) -> Certificate:
     none = Noise(zero, position.evaluation.partials, exact.vector)
     first = _Pass(none, jnp.stack([zero, zero]), jnp.int32(0), jnp.bool(False))
     noise, (computed, perturbed), *_ = until(lambda state: state.done, one_pass, first)
-    gap = jnp.maximum(computed, perturbed) + finite_part(jnp.abs(perturbed - computed))
-    gap += jnp.maximum(noise.value, jnp.where(gap > 0, position.value_rounding, 0))
+    gap = with_noise(computed, perturbed, noise, position.value_rounding)
     gap += objective._rounding_of_answer(point)
     gap = jnp.where(jnp.isnan(gap + position.scale), jnp.inf, gap)
     return Certificate(gap, jnp.where(jnp.isfinite(computed), gap - computed, 0))

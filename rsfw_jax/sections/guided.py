@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..designs.sampling import NARROW
-from ..geometry.optimality import guide_rows, retreats
+from ..geometry.optimality import guide_rows, inward_rows
 from ..inputs import checks
 from ..inputs.layout import Layout
 from ..linalg.conversion import as_operator
@@ -18,7 +18,7 @@ from ..linalg.rows import Rows
 from ..linalg.vectors import unit
 from ..runtime.devices.platforms import costs
 from ..runtime.trees import replaced, tree_bytes
-from ..runtime.work import LEAST_DEAR
+from ..runtime.work import EXPENSIVE_WORK
 from .base import SectionFamily
 from .cached import MOST_GUIDES, CachedSections, new_rows
 from .newton_guide import newton_budget
@@ -44,7 +44,7 @@ _SKETCH_SHARE = 2 / 3
 # Beyond the whole space a cache needs only room for a few steps' rows, which turn out to be dependent.
 _SPARE_STEPS = 3
 # Before a factor that costs this many steps, it pays to try a sketch, even if easy problems need neither.
-_DEAR_FACTOR = 48
+_EXPENSIVE_FACTOR = 48
 # A step reads its cache several times, which should cost little beside its products.
 _READS_OF_CACHE = 16
 _SMALLEST_CACHE = 5
@@ -122,7 +122,7 @@ class Guided(SectionFamily):
         capacity = min(capacity, most, size + _ESSENTIAL_ROWS + _SPARE_STEPS * per_step)
         keep = min(max(capacity // 2, permanent), capacity - per_step)
         work = problem.product_work(like)
-        cost = factor_cost(problem, like, work) if work > LEAST_DEAR else None
+        cost = factor_cost(problem, like, work) if work > EXPENSIVE_WORK else None
         products = newton_budget(problem, like, work) if self.cache is None and size > _SMALL_PROBLEM else 0
         return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost, products)
 
@@ -133,17 +133,17 @@ class Guided(SectionFamily):
         with very many features. Its steepest axes are few, and the general cache's small sketch finds them.
         """
         work = problem.product_work(like)
-        is_dear, form = work > costs().cached_step, problem.lifted_form(like)
-        if is_dear and len(like) <= NARROW:
+        is_expensive, form = work > costs().cached_step, problem.lifted_form(like)
+        if is_expensive and len(like) <= NARROW:
             rough = jax.eval_shape(problem.objective.rough_hessian, form)
             is_whole = rough is not None and rough.rows.shape == (len(like),) * 2
             return WholeBall(self.random, self.preconditioner, is_whole)
-        cost = factor_cost(problem, like, work) if is_dear else None
-        has_cheap_factor = cost is not None and cost.steps < _DEAR_FACTOR
-        needs_rough = is_dear and not has_cheap_factor
+        cost = factor_cost(problem, like, work) if is_expensive else None
+        has_cheap_factor = cost is not None and cost.steps < _EXPENSIVE_FACTOR
+        needs_rough = is_expensive and not has_cheap_factor
         rough = jax.eval_shape(problem.objective.rough_hessian, form) if needs_rough else None
         if not has_cheap_factor and rough is None:
-            if is_dear and factor_form(problem, like) is not None:
+            if is_expensive and factor_form(problem, like) is not None:
                 return None
             return WholeBall(self.random, self.preconditioner)
         affordable = int(min(work * like.dtype.itemsize / _READS_OF_CACHE, _CACHE_BUDGET) / tree_bytes(form))
@@ -158,7 +158,7 @@ class Guided(SectionFamily):
     def choose_section(self, position: Position, memory: Any, key: Array) -> tuple[Section, Any]:
         geometry, point, gradient = position.problem.geometry, position.point, position.gradient()
         rows = [
-            jnp.stack(retreats(geometry, point)),
+            jnp.stack(inward_rows(geometry, point)),
             new_rows(gradient, guide_rows(geometry, point, gradient), self.preconditioner, self.random, key),
             geometry.metric.solve(jnp.stack(position.estimates)),
         ]

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..geometry.oracle import Gradient
 from ..linalg.conjugate_gradients import conjugate_gradients
-from ..linalg.operators import generic_vector, scaling
+from ..linalg.operators import scaling
+from ..linalg.probes import generic_vector
 from ..linalg.vectors import divide, positive_diagonal, unit
 from ..runtime.devices.platforms import costs
 from ..runtime.trees import tree_bytes

@@ -16,9 +16,7 @@ from ..linalg.lifted import Lifted
 from ..linalg.rows import Rows
 from ..linalg.vectors import eps
 from ..objectives.estimator import GradientEstimator
-from ..objectives.structured import Evaluation, StructuredObjective
-from ..runtime.lanes import when
-from ..runtime.trees import zeros_like_result
+from ..objectives.structured import Evaluation, StructuredObjective, image_of_start
 from ..runtime.work import estimated_work
 
 
@@ -55,12 +53,8 @@ class Problem(NamedTuple):
         return point.scaled(shrinkage(constraint.value(seen), *geometry.depths)), geometry.admits(point)
 
     def _lift_point(self, x: Array, is_start: bool) -> Lifted:
-        def image(_: Any = None) -> Any:
-            return self.objective.image(Rows(x))
-
-        # The usual start, at zero, costs no pass over the objective's data.
-        lifted = when(jnp.any(x != 0), image, zeros_like_result(image)) if is_start else image()
-        return Lifted(x, lifted, self.geometry.point_image(x))
+        image = image_of_start(self.objective, x) if is_start else self.objective.image(Rows(x))
+        return Lifted(x, image, self.geometry.point_image(x))
 
     def outward(self, point: Lifted) -> Lifted:
         """The direction from the set's centre to `point`."""

@@ -13,8 +13,8 @@ from jax import Array
 from ..geometry.region import Region, kept_inside, restrict
 from ..linalg.factorisations import eigh
 from ..linalg.lifted import Lifted
-from ..linalg.operators import generic_vector
 from ..linalg.orthonormal import whitener
+from ..linalg.probes import generic_vector
 from ..linalg.products import times, times_transpose
 from ..linalg.rows import Rows
 from ..linalg.vectors import finite_part, quadratic_step_size, unit

@@ -17,7 +17,7 @@ from ..linalg.factorisations import eigh
 from ..linalg.gram import LowRank
 from ..linalg.probes import quick_gaussian_rows
 from ..linalg.products import dots, inner, times, times_transpose
-from ..linalg.trust_region import Descent, Preconditioner, at_rest
+from ..linalg.trust_region import Preconditioner, TrustRegionRun, at_rest
 from ..linalg.vectors import divide, eps, norm
 
 
@@ -78,7 +78,7 @@ class UnitBall(NamedTuple):
         """The factors that turn a gradient in the user's variables into one in these."""
         return divide(self.axes, self.length)
 
-    def at_rest(self) -> Descent:
+    def at_rest(self) -> TrustRegionRun:
         """The state from which `minimize_in_ball` sets out."""
         return at_rest(self.point, self.gradient, self.room)
 

@@ -14,7 +14,7 @@ from ..inputs import checks
 from ..inputs.closures import derivative_along, trace
 from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
-from ..linalg.operators import generic_vector
+from ..linalg.probes import generic_vector
 from ..linalg.products import inner, times_transpose
 from ..linalg.vectors import divide, eps, norm, unit
 from ..runtime.causes import Cause, first_cause

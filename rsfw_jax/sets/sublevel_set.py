@@ -138,7 +138,7 @@ class SublevelSet(SmoothSet):
                 share = divide(*(norm(frame.coordinates(vector)) for vector in (step, outward)))
                 return step - _PROJECTION_ROUNDINGS * eps(x) * jnp.minimum(share, 1) * outward
 
-            return when(shape.is_awkward, projected, jnp.zeros_like(x))
+            return when(shape.needs_projection, projected, jnp.zeros_like(x))
 
         return Geometry(
             constraints=(constraint,),

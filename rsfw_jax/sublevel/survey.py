@@ -38,7 +38,7 @@ class Survey(eqx.Module):
     """Axes in which the set is fairly round. They are the identity if it is so already."""
     extent: Array
     """The distance in that frame from the centre to the boundary, along a generic direction."""
-    is_awkward: Array
+    needs_projection: Array
     """Whether the set is thin or h has a domain, so that plain gradient steps would crawl."""
     has_domain: Array
 

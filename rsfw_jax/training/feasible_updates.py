@@ -10,7 +10,7 @@ from ..geometry.geometry import Geometry
 from ..geometry.oracle import Gradient
 from ..inputs.layout import Layout
 from ..linalg.lifted import Lifted
-from ..linalg.operators import generic_vector
+from ..linalg.probes import generic_vector
 from ..runtime.trees import select
 
 # The roundings of many entries mostly cancel, so the first retreat is only this share of one.

@@ -32,8 +32,8 @@ from ..sections.base import SectionFamily, require_family
 from ..sets.base import ConvexSet, require_set
 from .factored import with_factor
 from .leaves import checked_layout, has_entries, pieces, widened
-from .parts import Alike, Conditions, update_together
-from .plan import Plan, Seen, members
+from .parts import Conditions, PartArrays, update_together
+from .plan import Plan, UpdateContext, members
 
 _STATE_FORMAT = 1
 # States that versions 0.1 and 0.2 pickled look for their classes under these names.
@@ -148,7 +148,7 @@ def _tally(skipped: Array, counts: list[Array], successes: list[Array]) -> tuple
     return skipped + ~functools.reduce(jnp.logical_and, successes), functools.reduce(jnp.minimum, counts)
 
 
-def _groups(parts: dict[int, Alike]) -> list[list[int]]:
+def _groups(parts: dict[int, PartArrays]) -> list[list[int]]:
     """The parts that step together. Stacking leaves that are sharded in different ways would move them."""
     groups, is_spread = collections.defaultdict(list), num_devices(list(parts.values())) > 1
     for index, own in parts.items():
@@ -169,7 +169,12 @@ def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Arra
         [] if own else list(map(jnp.zeros_like, leaves[span])) for span, own in spans
     ]
     parts: dict[int, Any] = {
-        index: Alike(plan.part(plan.sets[index], layout, None), leaves[span], gradients[span], momenta[index])  # type: ignore[arg-type]
+        index: PartArrays(
+            plan.part(plan.sets[index], layout, None),  # type: ignore[arg-type]
+            leaves[span],
+            gradients[span],
+            momenta[index],
+        )
         for index, (span, layout) in enumerate(spans)
         if layout and plan.is_leafwise(plan.sets[index])
     }
@@ -190,7 +195,8 @@ def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Arra
         before = functools.partial(
             optax.apply_updates, leaves[: span.start], jax.tree.leaves(updates[:index])
         )
-        part: Any = plan.part(plan.sets[index], layout, Seen(extras, structure, before, leaves[span.stop :]))
+        context = UpdateContext(extras, structure, before, leaves[span.stop :])
+        part: Any = plan.part(plan.sets[index], layout, context)
         own = MethodState(
             memory.num_steps, _key_of_part(plan, memory.key_data, index), momenta[index], *memories[index]
         )

@@ -89,7 +89,7 @@ class Rate(NamedTuple):
         ), self.share.find_fault() == 0
 
 
-class Alike(NamedTuple):
+class PartArrays(NamedTuple):
     """A leafwise part with its arrays. The momentum is one flat vector, or a list like the leaves."""
 
     part: LeafwisePart
@@ -99,7 +99,7 @@ class Alike(NamedTuple):
 
 
 def _leafwise_update(
-    own: Alike, rate: Rate, index: Array, conditions: Conditions
+    own: PartArrays, rate: Rate, index: Array, conditions: Conditions
 ) -> tuple[list[Array], Any, Array, Array]:
     (layout, region), stored = (own.part.layout, own.part.region), own.momentum
     size, is_valid = rate.at(index, layout.dtype)
@@ -134,7 +134,7 @@ def _unstacked(tree: Any, count: int) -> list[Any]:
 @compiled
 @exact_arithmetic
 def update_together(
-    group: list[Alike], rate: Rate, index: Array, conditions: Conditions
+    group: list[PartArrays], rate: Rate, index: Array, conditions: Conditions
 ) -> tuple[list[tuple[list[Array], Any]], Array, Array]:
     """The updates and momenta of parts that differ only in their numbers, from one trace of their step.
 

@@ -86,9 +86,9 @@ class Plan(NamedTuple):
         return found
 
     def part(
-        self, member: ConvexSet | None, layout: Layout, seen: "Seen | None"
+        self, member: ConvexSet | None, layout: Layout, context: "UpdateContext | None"
     ) -> LeafwisePart | SectionPart:
-        """The part that takes `member`'s step. Without `seen` it can only start."""
+        """The part that takes `member`'s step. Without `context` it can only start."""
         if self.is_scaled(member):
             return LeafwisePart(layout, leafwise_set(member, layout), isinstance(member, Bounds))
         if self.is_leafwise(member):
@@ -96,11 +96,11 @@ class Plan(NamedTuple):
             return LeafwisePart(layout, in_ellipsoid(conformed, layout, is_frank_wolfe=True))
         rule = TrainingStep() if self.rule is None and isinstance(self.sections, Guided) else self.rule
         objective = FunctionObjective(_unknown_value)
-        if seen is not None and rule is not None and rule.evaluates_objective:
-            if seen.extras.get("value_fn") is not None:
-                objective = seen.objective(layout)
+        if context is not None and rule is not None and rule.evaluates_objective:
+            if context.extras.get("value_fn") is not None:
+                objective = context.objective(layout)
             elif isinstance(rule, StepRule):
-                value = seen.extras.get("value")
+                value = context.extras.get("value")
                 rule = WithoutValueFn(rule, None if value is None else checks.real_array(value, "value", 0))
             else:
                 raise missing_argument(rule, "value_fn")
@@ -117,7 +117,7 @@ class Plan(NamedTuple):
         return Rate(None, fitted(self.learning_rate, "learning_rate"))
 
 
-class Seen(NamedTuple):
+class UpdateContext(NamedTuple):
     """What a part's rule may see: the extra arguments of `update`, and the leaves around its own."""
 
     extras: dict[str, Any]

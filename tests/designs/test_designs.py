@@ -15,7 +15,7 @@ from rsfw_jax.designs import blocks
 from rsfw_jax.designs.base import Stored, WithOnes, as_design
 from rsfw_jax.designs.conversion import checked_design
 from rsfw_jax.designs.fourier import cosine_of_turns
-from rsfw_jax.designs.sampling import approximate_gram, factor_of_sampled_gram, forward_on_sample, on_sample
+from rsfw_jax.designs.sampling import approximate_gram, factor_of_sampled_gram, forward_on_sample
 from rsfw_jax.experiments import RandomFourierFeatures
 from rsfw_jax.inputs.layout import flatten
 from rsfw_jax.runtime.devices import platforms
@@ -150,7 +150,7 @@ def test_a_sampled_factor_is_exact_for_the_samples_weights_and_preconditions_the
     design, vector = WithOnes(Stored(jnp.asarray(matrix[:, :-1]))), GENERATOR.normal(size=400)
     matrix[:, -1] = 1
     factor = np.asarray(jax.jit(factor_of_sampled_gram)(design, weights, 2.0))
-    sampled = np.asarray(jax.jit(on_sample)(design, weights))
+    sampled = np.asarray(jax.jit(forward_on_sample)(design, weights, np.eye(400)[-1]))  # The column of ones.
     assert np.mean(sampled > 0) < 0.5
     assert condition(factor.T @ factor, matrix.T * sampled @ matrix + 2 * np.eye(400)) < 1 + 1e-6
     assert condition(factor.T @ factor, matrix.T * weights @ matrix + 2 * np.eye(400)) < 15

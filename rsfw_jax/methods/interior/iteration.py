@@ -206,7 +206,7 @@ class Iteration:
         is_informative = (origin.phase == POLISHING) | (found.complementarity < direction.complementarity / 2)
         found = found._replace(is_same_face=found.is_same_face & is_informative)
         iterate = iterate._replace(current=new, initial_value=initial)
-        verdict, schedule = self._reviewed(iterate, origin, found, decrement, goal)
+        verdict, schedule = self._reviewed(iterate, origin, found, decrement, goal, search.is_blocked)
 
         raised = jnp.maximum(10 * convexity, 0.1 * jnp.mean(solver.diagonal) + eps(goal))
         # A cone's smaller eigenvalue is a difference, and is lost once s·z falls to its rounding.
@@ -228,7 +228,7 @@ class Iteration:
         is_best = ~iterate.is_feasible_known | (verdict.is_feasible & (value < iterate.value))
         return iterate._replace(
             saved=select(new.phase == POLISHING, iterate.saved, new),
-            verdict=verdict._replace(is_blocked=search.is_blocked),
+            verdict=verdict,
             schedule=schedule,
             safeguards=safeguards,
             best=jnp.where(is_best, new.point.x, iterate.best),
@@ -240,7 +240,13 @@ class Iteration:
         ), search.size
 
     def _reviewed(
-        self, iterate: InteriorIterate, origin: PrimalDual, found: Residuals, decrement: Array, goal: Array
+        self,
+        iterate: InteriorIterate,
+        origin: PrimalDual,
+        found: Residuals,
+        decrement: Array,
+        goal: Array,
+        is_blocked: Array,
     ) -> tuple[Verdict, Schedule]:
         """The verdict on the current point, which a step from `origin` has reached."""
         (point, *_, phase), schedule = iterate.current, iterate.schedule
@@ -269,6 +275,6 @@ class Iteration:
         schedule = schedule.with_polish_if_due(found, is_accurate, jnp.where(scale > 0, scale, 1), may_polish)
         is_diverging = found.is_diverging & ~iterate.is_feasible_known & ~is_feasible
         verdict = Verdict(
-            found.error, is_feasible, is_candidate, found.is_stationary, is_diverging, is_feasible
+            found.error, is_feasible, is_candidate, found.is_stationary, is_diverging, is_blocked
         )
         return verdict, schedule

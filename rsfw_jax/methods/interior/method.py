@@ -193,15 +193,14 @@ class InteriorMethod(Method):
 
     def _known_curvature(self, x: Array) -> KnownCurvature:
         objective, problem, iteration = self.objective, self.problem, self.iteration
-        is_convex = objective.is_convex or self.settings.convex
         if self.is_quadratic:
             hessian = iteration.constant_hessian
             return KnownCurvature(
                 problem.objective_hessian(x) if hessian is None else hessian, False, iteration.is_dense
             )
-        least = objective.curvature_floor() if is_convex else None
+        least = objective.curvature_floor() if self.is_convex else None
         floor = None if least is None else problem.scaled_operator(lambda vector: least * vector)
-        return KnownCurvature(floor, is_convex, iteration.is_dense)
+        return KnownCurvature(floor, self.is_convex, iteration.is_dense)
 
     def _binding(self, current: PrimalDual) -> tuple[Array, tuple[Array, ...]]:
         """The multipliers with zeros for what does not bind, and the active set."""
@@ -273,7 +272,7 @@ class InteriorMethod(Method):
         has_paid = (answer.idle_certificates == 0) | (answer.converged & ~old.converged)
         onwards = iterate.after_certificate(answer.converged, has_paid)
         iterate = select(done & ~(is_final & is_candidate & ~answer.success), iterate, onwards)
-        if self.objective.is_convex or self.settings.convex:
+        if self.is_convex:
             return iterate, answer, done
         is_lower = answer.value < old.value - self.settings.tolerance(answer.value, iterate.initial_value)
         return self._past_saddles(iterate, answer, done, ~is_final & (~old.converged | is_lower))

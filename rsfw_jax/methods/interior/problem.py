@@ -12,10 +12,8 @@ from jax import Array
 
 from ...blocks.constraints import Constraints, Measured
 from ...blocks.jacobian import Jacobian
-from ...linalg.lifted import Lifted
-from ...linalg.rows import Rows
 from ...linalg.vectors import LinearMap, divide, eps, finite_part
-from ...objectives.structured import StructuredObjective
+from ...objectives.structured import StructuredObjective, lifted
 
 _SCALING_PASSES = 4
 # A side this many powers of two below the others may be a rounded zero, and says nothing of the scale.
@@ -38,10 +36,6 @@ class Point(NamedTuple):
     def unscaled(cls, objective: StructuredObjective, constraints: Constraints, x: Array) -> "Point":
         value, partials = objective.evaluate(lifted(objective, x))
         return cls(x, value, objective.gradient(partials, x), *constraints.measure(x), jnp.max(jnp.abs(x)))
-
-
-def lifted(objective: StructuredObjective, x: Array) -> Lifted:
-    return Lifted(x, objective.image(Rows(x)))
 
 
 def _power_of_two(logarithms: Array) -> Array:

@@ -19,7 +19,7 @@ from ...blocks.jacobian import Jacobian
 from ...blocks.views import View
 from ...linalg.conjugate_gradients import conjugate_gradients, iteration_limit
 from ...linalg.factorisations import lane_by_lane
-from ...linalg.probes import generic_rows
+from ...linalg.probes import generic_rows, generic_vector
 from ...linalg.vectors import LinearMap, divide, eps, finite_part, norm, plain_norm
 from .kkt import KKTSystem, Step
 
@@ -209,7 +209,7 @@ class ProjectedCG(NamedTuple):
         """The user's inverse acts on each entry as far as the Hessian outweighs the barrier there."""
         if (inverse := self.own_inverse) is None:
             return lambda residual: residual
-        size, probe = len(self.scales), generic_rows(self.scales, 1)[0]
+        size, probe = len(self.scales), generic_vector(self.scales)
         weight = jnp.abs(divide(probe @ probe, probe @ inverse(self.hessian_times(probe)), 1.0))
         roots = jnp.where(self.scales > 0, jnp.sqrt(weight * self.diagonal), 0)
         rest = jnp.maximum(1 - self.diagonal * self.scales**2, 0)

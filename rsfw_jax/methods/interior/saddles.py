@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...linalg.factorisations import cholesky
-from ...linalg.operators import generic_vector
 from ...linalg.orthonormal import relative_shift
+from ...linalg.probes import generic_vector
 from ...linalg.vectors import eps
 from ..negative_curvature import lowest_curvature
 from .cones.product import Cones

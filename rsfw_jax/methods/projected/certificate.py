@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...geometry.margins import SUM_ROUNDINGS
-from ...linalg.vectors import eps, finite_part, plain_norm
-from ...objectives.noise import measure_noise
+from ...linalg.vectors import eps, plain_norm
+from ...objectives.noise import measure_noise, with_noise
 from ...objectives.structured import StructuredObjective
 from ...sets.simple.base import SimpleSet
 from .descent import Point
@@ -36,8 +36,7 @@ def bound_gap(
     noise = measure_noise(objective, point.lifted, evaluation, point.gradient, inside)
     gradients = jnp.stack([point.gradient, noise.gradient])
     computed, perturbed = jax.lax.map(lambda gradient: simple.gap(point.x, gradient), gradients)
-    gap = jnp.maximum(computed, perturbed) + finite_part(jnp.abs(perturbed - computed))
-    gap += jnp.maximum(noise.value, jnp.where(gap > 0, SUM_ROUNDINGS * eps(scale) * scale, 0))
+    gap = with_noise(computed, perturbed, noise, SUM_ROUNDINGS * eps(scale) * scale)
     gap += objective._rounding_of_answer(point.lifted)
     gap = jnp.where(jnp.isnan(gap + scale), jnp.inf, gap)
     local_gap = (residual + plain_norm(noise.gradient - point.gradient)) * reach + noise.value

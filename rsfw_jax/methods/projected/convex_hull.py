@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...geometry.oracle import gap_to_vertex
 from ...linalg.lifted import Lifted
 from ...linalg.products import inner
 from ...linalg.rows import Rows
 from ...linalg.vectors import divide, finite_part
-from ...objectives.structured import StructuredObjective
+from ...objectives.structured import StructuredObjective, lifted
 from ...runtime.trees import all_finite, tree_bytes
-from ...sets.simple.base import UsersSet, gap_to_vertex
+from ...sets.simple.base import UsersSet
 from ...sets.simple.vectors import FlatSimplex
 from ..base import Footprint
 from .descent import Demand, Descent, Point, Progress
@@ -106,8 +107,8 @@ class ConvexHull(WholeSet):
         place = jnp.argmax(jnp.where(hull.weights > 0, -jnp.inf, height))
         is_known = jnp.any(hull.is_filled & jnp.all(hull.vertices.vector == newest, axis=1))
         place = jnp.where(is_known | ~all_finite(newest), self.capacity, place)
-        lifted: Any = Lifted(newest, self.objective.image(Rows(newest)))
-        vertices = jax.tree.map(lambda leaf, new: leaf.at[place].set(new, mode="drop"), hull.vertices, lifted)
+        new: Any = lifted(self.objective, newest)
+        vertices = jax.tree.map(lambda leaf, row: leaf.at[place].set(row, mode="drop"), hull.vertices, new)
         return hull._replace(vertices=vertices, is_filled=hull.is_filled.at[place].set(True, mode="drop"))
 
     def step(self, position: Position, demand: Demand, draw: Draw) -> Position:

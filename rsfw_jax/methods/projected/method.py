@@ -17,15 +17,15 @@ from ...linalg.rows import Rows
 from ...linalg.vectors import divide, eps, finite_part, lenient_accuracy
 from ...objectives.structured import StructuredObjective
 from ...runtime.causes import Cause
-from ...runtime.jaxprs import equations
+from ...runtime.jaxprs import has_forward_derivative
 from ...runtime.trees import all_finite, select, tree_bytes
 from ...sections.problem import value_scale
 from ...sets.simple.base import SimpleSet, UsersSet
 from ..base import Checks, Footprint, Method, Record, Result
+from ..negative_curvature import has_second_derivatives
 from ..settings import Settings
 from ..state import State, require_same_form
 from ..status import Status, first_status, precision_limit
-from ..subspace.saddles import has_second_derivatives
 from .certificate import Bound, bound_gap
 from .convex_hull import ConvexHull
 from .coordinates import CoordinateSections
@@ -88,13 +88,8 @@ class ProjectedIterate(NamedTuple):
 def _has_jacobian(simple: SimpleSet, x: Array) -> bool:
     """A user's projection may be a callback, or have a reverse-mode derivative only."""
     nodes = jax.tree.leaves(simple, is_leaf=lambda node: isinstance(node, UsersSet))
-    if not (simple.can_project and any(isinstance(node, UsersSet) for node in nodes)):
-        return True
-    try:
-        program = jax.make_jaxpr(lambda x: jax.linearize(lambda v: simple.project(v), x)[1](x))(x)
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return all(equation.primitive.name != "custom_lin" for equation in equations(program))
+    is_users = simple.can_project and any(isinstance(node, UsersSet) for node in nodes)
+    return not is_users or has_forward_derivative(simple.project, x)
 
 
 def choose_sections(objective: StructuredObjective, simple: SimpleSet, like: Array) -> WholeSet:
@@ -123,12 +118,8 @@ class ProjectedMethod(Method):
         return self.sections.objective
 
     @property
-    def _is_convex(self) -> bool:
-        return self.objective.is_convex or self.settings.convex
-
-    @property
     def _seeks_saddles(self) -> bool:
-        return self.sections.has_hessian and not self._is_convex
+        return self.sections.has_hessian and not self.is_convex
 
     def footprint(self, like: Array) -> Footprint:
         x, image = jax.eval_shape(lambda x: (x, self.objective.image(Rows(x))), like)
@@ -297,7 +288,7 @@ class ProjectedMethod(Method):
             (jnp.isinf(gap), Status.UNCERTIFIED, self.sections.simple.failure),
             (is_rounding, Status.PRECISION_LIMIT, precision_limit(gap)),
             (True, Status.STALLED, Cause.NOT_SMOOTH),
-            nonconvex=progress.is_concave & (not self._is_convex),
+            nonconvex=progress.is_concave & (not self.is_convex),
         )
         state = State(
             x=point.x,

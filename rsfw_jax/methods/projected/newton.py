@@ -13,7 +13,7 @@ from jax import Array
 
 from ...linalg.conjugate_gradients import KrylovRun, conjugate_gradients, iteration_limit
 from ...linalg.lifted import Lifted
-from ...linalg.probes import generic_rows
+from ...linalg.probes import generic_vector
 from ...linalg.products import dots
 from ...linalg.vectors import divide, positive_diagonal
 from ...objectives.structured import StructuredObjective
@@ -66,7 +66,7 @@ class NewtonSystem(NamedTuple):
             return jacobian(scaling * residual) if simple.is_polyhedral else residual
 
         downhill = -(gradient + normal) / lipschitz
-        right_side = jacobian(jnp.where(seeks_saddle, generic_rows(x, 1)[0], downhill))
+        right_side = jacobian(jnp.where(seeks_saddle, generic_vector(x), downhill))
         size, length = map(jnp.sqrt, dots((x, x), (right_side, right_side)))
         size += simple.extent()
         radius = jnp.minimum(jnp.where(seeks_saddle, jnp.inf, radius), jnp.where(size > 0, size, 1))

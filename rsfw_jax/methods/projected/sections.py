@@ -6,11 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...linalg.rows import Rows
 from ...linalg.vectors import norm, plain_norm
-from ...objectives.structured import StructuredObjective
-from ...runtime.lanes import when
-from ...runtime.trees import zeros_like_result
+from ...objectives.structured import StructuredObjective, image_of_start
 from ...sets.simple.base import SimpleSet
 from ..base import Footprint
 from .descent import Demand, Descent, Point, Progress
@@ -59,11 +56,7 @@ class WholeSet:
         return self.simple.project(guess)
 
     def _position_at(self, x: Array, memory: Any) -> Position:
-        def image(_: Any = None) -> Any:
-            return self.objective.image(Rows(x))
-
-        # The usual start, at zero, costs no product for its image.
-        point = Point.at(self.objective, x, when(jnp.any(x != 0), image, zeros_like_result(image)))
+        point = Point.at(self.objective, x, image_of_start(self.objective, x))
         return Position(
             point, Progress.first(norm(point.gradient), plain_norm(x) + self.simple.extent()), memory
         )

@@ -8,9 +8,9 @@ from ...linalg.vectors import eps, lenient_accuracy, norm, plain_norm, unit
 from ...runtime.causes import Cause
 from ...runtime.lanes import when
 from ...sections.problem import Position
+from ..negative_curvature import has_second_derivatives
 from ..status import Status, first_status, precision_limit
 from .iteration import Iteration
-from .saddles import has_second_derivatives
 
 # A gain, or a step, is lost to rounding if it is below this many roundings of f, or of x.
 _ROUNDINGS = 16

@@ -22,13 +22,14 @@ from ...sections.certificate import Certificate, certify
 from ...sections.problem import Position, Problem, value_scale
 from ..base import Checks, Footprint, Method, Record, Result
 from ..kinks import with_kinks_named
+from ..negative_curvature import has_second_derivatives, is_known_concave
 from ..settings import Settings
 from ..state import State, require_same_form
 from ..status import Status, first_status
 from .diagnosis import diagnose_stall
 from .iteration import Iterate, Iteration, advance, first_iterate
 from .monitor import Monitor
-from .saddles import Escape, has_second_derivatives, is_known_concave, is_known_lowest, look_for_escape
+from .saddles import Escape, is_known_lowest, look_for_escape
 
 # Between two reviews a run gains only a part of what is left, so a gain well below the tolerance still pays.
 _PAYING_SHARE = 0.05
@@ -102,10 +103,6 @@ class SubspaceMethod(Method):
     @property
     def _share_of_space(self) -> float:
         return self.iteration.sections.share_of_space(len(self.start))
-
-    @property
-    def _is_convex(self) -> bool:
-        return self.objective.is_convex or self.settings.convex
 
     def footprint(self, like: Array) -> Footprint:
         # The problem is no argument, since JAX would keep its structure, and with that the user's functions.
@@ -254,7 +251,7 @@ class SubspaceMethod(Method):
             monitor=monitor,
             failure=first_of(current.failure, first_cause((~sound, Cause.STEP_LEFT_DOMAIN))),
         )
-        if not self._is_convex:
+        if not self.is_convex:
             current = when(escape.found, lambda current: self._jumped(current, latest), current)
         wants_certificate = jnp.where(is_start, answer.wants_certificate, certify & ~escape.found)
         return current, answer._replace(latest=latest, wants_certificate=wants_certificate)
@@ -284,7 +281,7 @@ class SubspaceMethod(Method):
     ) -> tuple[MonitoredIterate, Escape]:
         """Look for a way down along negative curvature, if that is `wanted` and f might have some."""
         escape, monitor = Escape.none_from(position.point.vector), current.monitor
-        if self._is_convex or not has_second_derivatives(self.objective, position.point.vector):
+        if self.is_convex or not has_second_derivatives(self.objective, position.point.vector):
             return current, escape
         concave = monitor.concave | is_known_concave(self.objective, position.point)
         wanted &= ~is_known_lowest(position, goal)

@@ -10,30 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...linalg.lifted import Lifted
-from ...linalg.operators import generic_vector
+from ...linalg.probes import generic_vector
 from ...linalg.vectors import divide, eps, plain_norm, unit
-from ...objectives.structured import StructuredObjective
-from ...runtime.jaxprs import equations
 from ...runtime.work import estimated_work
 from ...sections.problem import Position
-from ..negative_curvature import lowest_curvature
+from ..negative_curvature import (
+    MAX_SADDLE_TRIALS,
+    SHRINKAGE,
+    VALUE_ROUNDINGS,
+    lowest_curvature,
+    search_budget,
+    trial_multiple,
+)
 
-# The search may always spend this much work, which is about a millisecond.
-_FREE_WORK = 1e6
-_WORK_OF_A_TURN = 5e3
-# Beyond that it gets a few products, and more where no step has been taken that could have slid off.
-_FEWEST_PRODUCTS = 4
-_PRODUCTS_SPENT_FOR_ONE = 4
-_PRODUCTS_AT_THE_START = 32
+# The second search, of f's own Hessian, takes at most this many products.
 _PRODUCTS_FOR_THE_OBJECTIVE_ALONE = 12
-# Rounding delays conjugate gradients beyond n products, but seldom by more than this factor.
-_PRODUCTS_PER_DIMENSION = 5
-# Values differ beyond this many roundings.
-VALUE_ROUNDINGS = 16
-# Trial steps shrink by this factor, and span twelve orders of magnitude.
-SHRINKAGE = 4
-MAX_SADDLE_TRIALS = 40
 
 
 class Escape(NamedTuple):
@@ -48,25 +39,6 @@ class Escape(NamedTuple):
         return cls(x, jnp.bool(False), jnp.bool(False))
 
 
-def has_second_derivatives(objective: StructuredObjective, x: Array) -> bool:
-    """A function with a hand-written gradient may have none, which JAX reports late for `custom_vjp`."""
-    try:
-        program = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(objective.value_at), (x,), (x,))[1])(x)
-    except (NotImplementedError, TypeError, ValueError):
-        return False
-    return all(equation.primitive.name != "custom_lin" for equation in equations(program))
-
-
-def search_budget(work: float, size: int, step_index: Array, spent: Array, known_concave: Array) -> Array:
-    """The products of this `work` that a search may take, in a run that has `spent` so many."""
-    free = int(_FREE_WORK / (work + _WORK_OF_A_TURN))
-    earned = jnp.where(step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
-    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every
-    # step, and as many products again as the run: a hidden eigenvector is as hard to find as the others were.
-    earned += jnp.where(known_concave, free * jnp.minimum(step_index, size) + spent, 0)
-    return jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * size)
-
-
 def _follow(
     position: Position, gradient: Array, way: Array, curvature: Array, least_gain: Array, chord: Array | None
 ) -> Escape:
@@ -74,33 +46,22 @@ def _follow(
     (objective, geometry, _), x, value = position.problem, position.point.vector, position.evaluation.value
     shortest, distance = jnp.sqrt(divide(2 * least_gain, -curvature)), plain_norm(geometry.from_center(x))
 
-    def attempt(state: tuple[Escape, Array, Array]) -> tuple[Escape, Array, Array]:
-        escape, length, trials = state
-        is_chord = trials < 0
-        trial = geometry.oracle.pull_inside(
-            x + (length if chord is None else jnp.where(is_chord, chord, length)) * way
-        )
+    longest = jnp.maximum(jnp.where(distance > 0, distance, 1), SHRINKAGE * shortest)
+
+    def attempt(state: tuple[Escape, Array]) -> tuple[Escape, Array]:
+        escape, trials = state
+        trial = geometry.oracle.pull_inside(x + trial_multiple(trials, chord, longest) * way)
         change, linear = objective.value_at(trial) - value, gradient @ (trial - x)
         defined = jnp.isfinite(change)
         concave = escape.concave | (defined & (change < linear - least_gain))
-        following = jnp.where(is_chord, length, jnp.where(length > 0, -length, -length / SHRINKAGE))
-        return Escape(trial, defined & concave & (change < -least_gain), concave), following, trials + 1
+        return Escape(trial, defined & concave & (change < -least_gain), concave), trials + 1
 
-    def unfinished(state: tuple[Escape, Array, Array]) -> Array:
-        escape, length, trials = state
-        return (
-            (curvature < 0) & ~escape.found & (2 * jnp.abs(length) > shortest) & (trials < MAX_SADDLE_TRIALS)
-        )
+    def unfinished(state: tuple[Escape, Array]) -> Array:
+        escape, trials = state
+        is_long = (trials == 0) | (2 * jnp.abs(trial_multiple(trials, chord, longest)) > shortest)
+        return (curvature < 0) & ~escape.found & is_long & (trials < MAX_SADDLE_TRIALS)
 
-    longest = jnp.maximum(jnp.where(distance > 0, distance, 1), SHRINKAGE * shortest)
-    start = (Escape.none_from(x), longest, jnp.int32(0 if chord is None else -1))
-    return jax.lax.while_loop(unfinished, attempt, start)[0]
-
-
-def is_known_concave(objective: StructuredObjective, point: Lifted) -> Array | bool:
-    """Whether f is a quadratic with a negative entry on its diagonal."""
-    diagonal = objective.hessian_diagonal(point) if objective.is_quadratic else None
-    return diagonal is not None and jnp.min(diagonal) < 0
+    return jax.lax.while_loop(unfinished, attempt, (Escape.none_from(x), jnp.int32(0)))[0]
 
 
 def is_known_lowest(position: Position, tolerance: Array) -> Array:

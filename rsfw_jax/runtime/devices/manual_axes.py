@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from ..jaxprs import equations
+from ..trees import map_once
 
 Axes = frozenset[Hashable]
 _NAMES_AN_AXIS_ALONE = ("pvary", "axis_index")
@@ -83,10 +84,7 @@ def _retyped(array: Any, axes: Axes, shared_by: Axes = frozenset()) -> Any:
 
 
 def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
-    """Leaves that were one array stay one array."""
-    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)}
-    mapped = {identity: function(leaf) for identity, leaf in distinct.items()}
-    return jax.tree.map(lambda leaf: mapped.get(id(leaf), leaf), tree)
+    return map_once(function, eqx.is_array, tree)
 
 
 def varying_along(axes: Axes, tree: Any) -> Any:

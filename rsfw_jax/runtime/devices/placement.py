@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from ..trees import map_once
+
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
 
@@ -76,13 +78,6 @@ def _is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def _map_once(function: Callable[[Array], Array], chosen: Callable[[Any], bool], tree: Any) -> Any:
-    """Map the chosen leaves. Leaves that were one array stay one array: that is how Φ is shared."""
-    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree) if chosen(leaf)}
-    mapped = {identity: function(leaf) for identity, leaf in distinct.items()}
-    return jax.tree.map(lambda leaf: mapped.get(id(leaf), leaf), tree)
-
-
 def _relabelled(array: Array, axis_types: tuple[AxisType, ...]) -> Array:
     """The same buffers on a mesh with other axis types."""
     sharding = array.sharding
@@ -95,13 +90,13 @@ def _relabelled(array: Array, axis_types: tuple[AxisType, ...]) -> Array:
 
 def _call_concrete(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
     automatic = (AxisType.Auto,) * len(mesh.axis_names)
-    args, kwargs = _map_once(lambda leaf: _relabelled(leaf, automatic), _is_explicit, inputs)
+    args, kwargs = map_once(lambda leaf: _relabelled(leaf, automatic), _is_explicit, inputs)
     with contextlib.ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
             ambient = jax.sharding.get_mesh()
             stack.enter_context(jax.set_mesh(Mesh(ambient.devices, ambient.axis_names, axis_types=automatic)))
         result = function(*args, **kwargs)
-    return _map_once(
+    return map_once(
         lambda leaf: _relabelled(leaf, mesh.axis_types), lambda leaf: isinstance(leaf, jax.Array), result
     )
 
@@ -110,7 +105,7 @@ def _traced_on_automatic_axes(function: Callable[..., Any], inputs: Any, mesh: A
     with jax.sharding.use_abstract_mesh(
         mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
     ):
-        args, kwargs = _map_once(
+        args, kwargs = map_once(
             lambda leaf: jax.sharding.reshard(leaf, PartitionSpec()), _is_explicit, inputs
         )
         return function(*args, **kwargs)
@@ -131,7 +126,7 @@ def _call_traced(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
         return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec(*last_uses)))
 
     result = _traced_on_automatic_axes(function, inputs, mesh)
-    return _map_once(explicit, lambda leaf: isinstance(leaf, jax.Array), result)
+    return map_once(explicit, lambda leaf: isinstance(leaf, jax.Array), result)
 
 
 def accepts_explicit_sharding(function: Callable[Params, Result]) -> Callable[Params, Result]:

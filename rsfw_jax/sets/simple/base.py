@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...geometry.margins import CONTAINS_ROUNDINGS, START_ROUNDINGS, SUM_ROUNDINGS
+from ...geometry.oracle import gap_to_vertex
 from ...geometry.oracle_region import as_point
 from ...linalg.operators import ROUNDING_OF_DATA
 from ...linalg.products import dots
@@ -81,13 +82,6 @@ class SimpleSet(eqx.Module):
         """A positive number that changes with the set's parameters."""
         arrays = filter(eqx.is_inexact_array, jax.tree.leaves(self))
         return sum((jnp.sum(finite_part(jnp.abs(array))) for array in arrays), 0.0)
-
-
-def gap_to_vertex(x: Array, g: Array, vertex: Array) -> Array:
-    """⟨g, x − vertex⟩ with its rounding. It is infinite if that shows that the vertex is not the lowest."""
-    gap, size = jnp.sum(g * (x - vertex)), jnp.sum(jnp.abs(g) * (jnp.abs(x) + jnp.abs(vertex)))
-    is_sound = gap >= -(eps(x) ** 0.5) * size
-    return jnp.where(is_sound, jnp.maximum(gap, 0) + SUM_ROUNDINGS * eps(x) * size, jnp.inf)
 
 
 class UsersSet(SimpleSet):

@@ -14,7 +14,7 @@ from jax import Array
 
 from ...geometry.margins import NORM_ROUNDINGS
 from ...inputs.layout import Layout
-from ...linalg.operators import generic_vector
+from ...linalg.probes import generic_vector
 from ...linalg.vectors import divide, unit
 from ...sets.ellipsoid_geometry import radius_fault
 from .base import LeafwiseSet, Leaves, Schedule

@@ -21,7 +21,7 @@ from ....geometry.margins import SUM_ROUNDINGS
 from ....linalg import whitening
 from ....linalg.factorisations import cholesky, cholesky_solve
 from ....linalg.orthonormal import whitener
-from ....linalg.probes import generic_rows
+from ....linalg.probes import generic_vector
 from ....linalg.vectors import LinearMap, divide, eps, plain_norm
 from ..cones.second_order import Frame
 from ..kkt import as_matrix
@@ -157,7 +157,7 @@ def gap_by_curvature(
         curvature = (
             (lambda vector: of_rows(vector) + of_objective(vector)) if callable(of_objective) else of_rows
         )
-    noise = (duality.noise + eps(x) * jnp.abs(on_bounds)) * generic_rows(x, 1)[0]
+    noise = (duality.noise + eps(x) * jnp.abs(on_bounds)) * generic_vector(x)
     vectors = jnp.stack([duality.residual + on_bounds, noise, tilt])
     typical = allowance / jnp.maximum(jnp.abs(x), 1) ** 2
     of_residual, of_noise, of_tilt = _dual_norms(curvature, rows, weights, typical, vectors) / root

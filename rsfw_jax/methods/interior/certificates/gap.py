@@ -8,13 +8,14 @@ from jax import Array
 from ....blocks.functions import Entries, Smooth
 from ....geometry.margins import SUM_ROUNDINGS
 from ....geometry.oracle import Gradient, Request
-from ....linalg.probes import generic_rows
+from ....linalg.probes import generic_vector
 from ....linalg.vectors import eps
 from ....objectives.noise import measure_noise
+from ....objectives.structured import lifted
 from ....runtime.lanes import when
 from ....sublevel.flatness import is_mostly_flat
 from ..cones.product import Cones
-from ..problem import Point, ScaledProblem, lifted
+from ..problem import Point, ScaledProblem
 from .curvature import MOST_PROBED, KnownCurvature, gap_by_curvature
 from .duality import Duality
 from .enclosure import Box
@@ -43,7 +44,7 @@ def _needing_their_oracles(problem: ScaledProblem) -> list:
 def _costs_in_members(problem: ScaledProblem, duality: Duality, costs: Array, wanted: Array) -> Array:
     """`costs`, lowered wherever a member's own oracle bounds the residual's gain over its entries better."""
     size, lengths = problem.size, problem.lengths
-    noise = duality.noise * generic_rows(costs, 1)[0]
+    noise = duality.noise * generic_vector(costs)
     slopes = (
         jnp.stack([duality.residual + duality.multipliers[:size], noise, -noise]) * problem.unit / lengths
     )

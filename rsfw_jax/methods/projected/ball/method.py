@@ -128,7 +128,7 @@ class ProjectedNewton(ProjectedMethod):
         return -2 * (self.lowest_curvature + multiplier) <= self.settings.goal(*current.values)
 
     def _is_examination_due(self, current: ProjectedIterate, last_step: Array) -> Array | None:
-        if self._is_convex:
+        if self.is_convex:
             return None
         would_succeed = current.best.error <= self.settings.tolerance(*current.values)
         is_due = would_succeed & super().pauses(current, last_step) & ~current.was_examined

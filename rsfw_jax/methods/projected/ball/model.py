@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ....linalg.products import dots
-from ....linalg.trust_region import Descent, minimize_in_ball
+from ....linalg.trust_region import TrustRegionRun, minimize_in_ball
 from ....linalg.vectors import LinearMap, divide, plain_norm
 from ....sections.unit_ball import UnitBall
 
@@ -36,7 +36,7 @@ class LastRun(NamedTuple):
     def none(cls, like: Array) -> "LastRun":
         return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros((), like.dtype))
 
-    def onwards(self, ball: UnitBall, first: Descent) -> tuple[Array, Array, Array]:
+    def onwards(self, ball: UnitBall, first: TrustRegionRun) -> tuple[Array, Array, Array]:
         """The present residual, the forcing term, and whether the run can go on where it stopped.
 
         The forcing term is Eisenstat and Walker's first choice.
@@ -59,7 +59,7 @@ class Model(NamedTuple):
     """The gap at which to stop, given the change of value."""
     small_residual: Array
 
-    def minimize(self, first: Descent, **options: Any) -> Descent:
+    def minimize(self, first: TrustRegionRun, **options: Any) -> TrustRegionRun:
         def is_enough(change: Array, gap: Array, residual: Array) -> Array:
             return (gap <= self.small_gap(change)) | (residual <= self.small_residual)
 
@@ -68,5 +68,5 @@ class Model(NamedTuple):
             self.product, ball.point, self.point_image, ball.gradient, first, is_enough=is_enough, **options
         )
 
-    def gap_of(self, run: Descent) -> Array:
+    def gap_of(self, run: TrustRegionRun) -> Array:
         return jnp.sum(run.gradient * (self.ball.point + run.step)) + plain_norm(run.gradient)

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ....linalg.probes import generic_rows
+from ....linalg.probes import generic_vector
 from ....linalg.products import dots
-from ....linalg.trust_region import Descent
+from ....linalg.trust_region import TrustRegionRun
 from ....linalg.vectors import LinearMap, divide, eps
 from ....runtime.lanes import when
 from ....runtime.trees import select
 from ....sections.unit_ball import UnitBall
-from ...negative_curvature import UNLIKELY_PART
-from ...subspace.saddles import SHRINKAGE
+from ...negative_curvature import UNLIKELY_PART, trial_multiple
 from .model import Model
 
 # A negative curvature is low enough once the gap of its eigenvalue problem is below this share of it.
@@ -23,12 +22,12 @@ _LOOSE_EIGENVALUE = 0.05
 def eigenvalue_problem_if(
     is_sought: Array,
     model: Model,
-    first: Descent,
+    first: TrustRegionRun,
     hessian_times: LinearMap,
     scale: Array,
     shift: Array,
     is_quadratic: bool,
-) -> tuple[Model, Descent]:
+) -> tuple[Model, TrustRegionRun]:
     """The model that leads to the lowest curvature, and its first state. Or else those that are given.
 
     It starts at the centre, with a generic gradient that is tiny. Conjugate gradients then either shrink
@@ -46,7 +45,7 @@ def eigenvalue_problem_if(
         return when(shift > 0, lambda v: v - dots((ball.point, v))[0] * ball.point, vector)
 
     # The way from a local minimum of a quadratic to the global one is close to the point itself.
-    generic = generic_rows(ball.point, 1)[0] / len(ball.point) ** 0.5 + is_quadratic * ball.point
+    generic = generic_vector(ball.point) / len(ball.point) ** 0.5 + is_quadratic * ball.point
     gradient, zeros = tiny * tangential(generic), jnp.zeros_like(generic)
     centre = UnitBall(zeros, gradient, ball.axes, jnp.where(length > 0, length, 1), jnp.ones_like(length))
     chosen = select(is_sought, centre, ball)
@@ -87,10 +86,4 @@ class Saddle(NamedTuple):
     least_gain: Array
 
     def multiple(self, trials: Array) -> Array:
-        index = trials - (self.chord is not None)
-        multiple = (
-            jnp.where(index % 2 == 0, 1, -1)
-            * self.longest
-            / SHRINKAGE ** (index // 2).astype(self.longest.dtype)
-        )
-        return multiple if self.chord is None else jnp.where(trials == 0, self.chord, multiple)
+        return trial_multiple(trials, self.chord, self.longest)

@@ -22,7 +22,7 @@ from ....sections.unit_ball import semi_axes
 from ....steps.corrective import LEAST_SHARE_OF_PROMISE, SLOPE_TOLERANCE
 from ....steps.searches import MAX_TRIALS, Bracket, exact_tolerance
 from ....steps.segment import MEASURABLE
-from ...subspace.saddles import MAX_SADDLE_TRIALS
+from ...negative_curvature import MAX_SADDLE_TRIALS
 from ..descent import Point
 from .saddles import Saddle
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ....linalg.nystrom import BLOCK, NystromSketch
-from ....linalg.trust_region import Descent
+from ....linalg.trust_region import TrustRegionRun
 from ....linalg.vectors import LinearMap, attainable_accuracy, plain_norm
 from ....runtime.lanes import when
-from ....runtime.work import LEAST_DEAR
+from ....runtime.work import EXPENSIVE_WORK
 from ....sections.preconditioning import LEAST_SHARE_OF_BOUND, STALE_FACTOR
 from ....sections.problem import Problem
 from .model import Model
@@ -46,7 +46,7 @@ class Window(NamedTuple):
 
 
 class _Round(NamedTuple):
-    run: Descent
+    run: TrustRegionRun
     sketch: NystromSketch
     multiplier: Array
     core: Array
@@ -63,11 +63,11 @@ class SketchPlan(NamedTuple):
         """The largest sketch that costs less to apply than a product of this `work`, if that is of use."""
         size, rows = len(like), min(len(like), BLOCK)
         rank = int(min(work * _SHARE_OF_WORK, _MOST_NUMBERS) / size)
-        if work < LEAST_DEAR or rank < rows:
+        if work < EXPENSIVE_WORK or rank < rows:
             return None
         return cls(min(rank // rows, -(-size // rows)), int(problem.product_work(like, rows) / work) + 1)
 
-    def minimize(self, model: Model, hessian_times: LinearMap, budget: Array) -> tuple[Descent, Array]:
+    def minimize(self, model: Model, hessian_times: LinearMap, budget: Array) -> tuple[TrustRegionRun, Array]:
         """The run, and the blocks of its sketch. It is restarted ever more rarely, for the latest multiplier.
 
         `hessian_times` acts in the user's variables, where a ridge is a multiple of the identity.

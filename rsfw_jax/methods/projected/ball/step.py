@@ -17,14 +17,14 @@ from ....linalg.gram import LowRank
 from ....linalg.nystrom import BLOCK
 from ....linalg.operators import Operator
 from ....linalg.products import dots
-from ....linalg.trust_region import Descent, Preconditioner
+from ....linalg.trust_region import Preconditioner, TrustRegionRun
 from ....linalg.vectors import attainable_accuracy, divide, eps, finite_part
 from ....runtime.lanes import when
 from ....runtime.trees import select
 from ....sections.section import Target, short_step_bound
 from ....sections.unit_ball import UnitBall
 from ...base import Footprint
-from ...subspace.saddles import SHRINKAGE, VALUE_ROUNDINGS, is_known_concave, search_budget
+from ...negative_curvature import SHRINKAGE, VALUE_ROUNDINGS, is_known_concave, search_budget
 from ..descent import Point, Progress
 from ..sections import Draw, Position, WholeSet
 from .model import LastRun, Model, largest_budget
@@ -166,7 +166,7 @@ class NewtonSteps(WholeSet):
 
     def _minimize_model(
         self, position: Position, ball: UnitBall, request: Request, step_index: Array
-    ) -> tuple[Model, Descent, LastRun, Window | None]:
+    ) -> tuple[Model, TrustRegionRun, LastRun, Window | None]:
         (point, progress, memory), seeks = position, request.seeks_saddle
         hessian_times, first = self._hessian_operator(point, step_index), ball.at_rest()
         residual, forcing, continues = memory.last_run.onwards(ball, first)
