@@ -54,7 +54,7 @@ class Design(eqx.Module):
         raise NotImplementedError
 
     def row_squares(self) -> Array:
-        """The squared length of each row. It is defined if `take` is."""
+        """The squared length of each row. Only the features of a kernel need it."""
         raise NotImplementedError
 
     @property
@@ -109,7 +109,7 @@ class Stored(Design):
 
     @property
     def can_be_sampled(self) -> bool:
-        """Rows of a sharded matrix would have to travel between the devices."""
+        """False for a sharded matrix, whose sampled rows would have to move between devices."""
         return num_devices(self.matrix) == 1
 
     def upper_gram(self, weights: Array, stride: Array | int = 1, dtype: Any = None) -> Array:
@@ -158,5 +158,5 @@ def _with_sums(totals: Array, weights: Array) -> Array:
 
 
 def as_design(matrix: Array | Design) -> Design:
-    """Public classes keep a user's array as it is, and take this view of it when they need one."""
+    """`matrix` as a `Design`. Public classes keep a user's array as it is, and wrap it only when needed."""
     return matrix if isinstance(matrix, Design) else Stored(matrix)

@@ -15,9 +15,9 @@ from jax import Array
 from ..runtime.devices import platforms
 from ..runtime.devices.placement import num_devices
 
-# Fewer rows would not make up for reading the other operand.
+# A block with fewer rows would not amortise the cost of reading the other operand.
 _FEWEST_ROWS = 16
-# A solution's second derivative takes the objective's third.
+# The second derivative of a solution needs the third derivative of the objective.
 _HIGHEST_ORDER = 3
 
 
@@ -33,7 +33,7 @@ def block_product(rows: Array, block: Array, axis: int) -> Array:
 
 
 def _recomputed(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Each order of differentiation uses up one `checkpoint` around the forward pass."""
+    """`function`, recomputed rather than stored in derivatives. Each order uses up one `checkpoint`."""
     for _ in range(_HIGHEST_ORDER):
         function = jax.checkpoint(function, prevent_cse=False)
     return function
@@ -51,7 +51,7 @@ def _with_height(loop: Callable[[int], Array], num_rows: int, width: int) -> Arr
 
 
 def _firsts(num_rows: int, height: int) -> Array:
-    """Each block's first new row. The last block reaches back over its neighbour, to be as high."""
+    """Each block's first new row. The last block overlaps the one before, so that all have one height."""
     return jnp.arange(0, num_rows, height, dtype=jnp.int32)
 
 
@@ -84,7 +84,7 @@ def _summed(function: Callable[[Array, Array], Array], width: int, inputs: Array
             )
 
         def add(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
-            """Kahan's sum: there may be a hundred thousand blocks."""
+            """Kahan summation, since there may be a hundred thousand blocks."""
             total, lost = state
             term = visit(first) + lost
             return (total + term, jax.lax.stop_gradient(term - ((total + term) - total))), None
@@ -101,7 +101,7 @@ def _num_shards(inputs: Array) -> int:
 
 
 def map_blocks(function: Callable[[Array], Array], inputs: Array, width: int) -> Array:
-    """`function(inputs)`, whose last axis has an entry for each row. A row takes `width` numbers."""
+    """`function(inputs)` in blocks. Its last axis runs along the rows. A row needs `width` numbers."""
     if (shards := _num_shards(inputs)) == 1:
         return _mapped(function, width, inputs)
     own = inputs.reshape(shards, -1, *inputs.shape[1:])
@@ -110,7 +110,7 @@ def map_blocks(function: Callable[[Array], Array], inputs: Array, width: int) ->
 
 
 def sum_blocks(function: Callable[[Array, Array], Array], inputs: Array, weights: Array, width: int) -> Array:
-    """`function(inputs, weights)`, a sum over the rows. The last axis of `weights` runs along them."""
+    """`function(inputs, weights)`, a sum over the rows, in blocks. Rows are the last axis of `weights`."""
     if (shards := _num_shards(inputs)) == 1:
         return _summed(function, width, inputs, weights)
     own = inputs.reshape(shards, -1, *inputs.shape[1:]), weights.reshape(*weights.shape[:-1], shards, -1)

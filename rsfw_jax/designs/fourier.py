@@ -18,13 +18,13 @@ from ..runtime.trees import cast
 from .base import Design
 from .blocks import block_product, map_blocks, sum_blocks
 
-# The terms of the sine's series that reach rounding level on [−π/2, π/2], by the bytes of a number.
+# The number of Taylor terms of the sine that reach rounding level on [−π/2, π/2], by the dtype's itemsize.
 _TERMS = {4: 6, 8: 11}
 
 
 @jax.custom_jvp
 def cosine_of_turns(turns: Array) -> Array:
-    """cos(2π·turns). In these units the reduction is exact, and a CPU takes half the time of `jnp.cos`."""
+    """cos(2π·turns). In these units range reduction is exact, and a CPU takes half the time of `jnp.cos`."""
     to_zero = 0.25 - jnp.abs(turns - jnp.round(turns))
     square, series = to_zero * to_zero, jnp.zeros((), turns.dtype)
     for k in reversed(range(_TERMS[max(turns.dtype.itemsize, 4)])):
@@ -124,7 +124,7 @@ class FourierFeatures(Design, KnowsRanks):
         return self._summed(lambda block, weights: block_product(weights, block, 0), weights)
 
     def normal(self, coefficients: Array, weights: Array) -> Array:
-        """Both products use a block while it is at hand."""
+        """The product with Φᵀ·diag(weights)·Φ, which computes each block of Φ only once."""
         return self._summed(
             lambda block, weights: block_product(weights * block_product(coefficients, block, 1), block, 0),
             weights,

@@ -47,7 +47,7 @@ class LinearFunction(Design):
         return map_rows(lambda row: pull_back(row)[0], weights)
 
     def find_fault(self, like: Array) -> Array:
-        """Cached images rest on linearity. A NaN passes, since such data have a status of their own."""
+        """Test for linearity, which cached images require. A NaN passes, since it has a status of its own."""
         first, second = generic_rows(jnp.zeros(self.num_columns, like.dtype), 2)
         images = self.forward(jnp.stack([first, second, first - 3 * second]))
         error = norm(images[0] - 3 * images[1] - images[2])

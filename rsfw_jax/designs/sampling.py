@@ -1,4 +1,4 @@
-"""Stand-ins for Aᵀ·diag(weights)·A from a sample of a design's rows, to precondition with."""
+"""Approximations of Aᵀ·diag(weights)·A from a sample of a design's rows, to precondition with."""
 
 from typing import Any
 
@@ -12,23 +12,24 @@ from ..runtime.devices.platforms import costs
 from ..runtime.lanes import when
 from .base import Design, Stored
 
-# With this many rows a column, a sampled Gram matrix leaves a condition number of about 9. A matrix of the
-# second width is taken whole in the time of a dozen passes.
+# A Gram matrix sampled at _ROWS_PER_COLUMN rows per column leaves a condition number of about 9. Up to
+# _AFFORDABLE_WIDTH columns all rows are used, which takes the time of a dozen passes.
 _ROWS_PER_COLUMN, _AFFORDABLE_WIDTH = 4, 128
-# Beyond this many rows a column, a larger sample gains next to nothing.
+# Beyond this many rows per column, a larger sample gains next to nothing.
 _MOST_ROWS_PER_COLUMN = 256
-# A rough Gram matrix reads one row in so many, and no fewer than find its steepest axes. It holds them all at
-# once, and so at most this many numbers.
+# `approximate_gram` reads one row in _ROWS_PER_SAMPLED, but needs _FEWEST_SAMPLED rows to find the dominant
+# eigenvectors. It holds the whole sample at once, so that is limited to _MOST_SAMPLED_NUMBERS numbers.
 _ROWS_PER_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED_NUMBERS = 16, 2048, 1 << 24
-# Up to this width all of a rough Gram matrix is kept. Up to the second, all rows cost only a few passes.
+# Up to _LARGEST_WHOLE columns `approximate_gram` keeps full rank. Up to NARROW, using all rows costs only a
+# few passes.
 _LARGEST_WHOLE, NARROW = 256, 64
-# From this width on, a factor in single precision is worth a try. It is kept if no squared pivot is below
-# this share of its diagonal entry, where rounding would begin to show.
+# From _WIDE columns on, the factor is tried in float32 first. It is kept if no squared pivot is below
+# _SOUND_PIVOT times its diagonal entry, where rounding error would begin to matter.
 _WIDE, _SOUND_PIVOT = 512, 1e-3
 
 
 def _stride(design: Design, weights: Array) -> Array:
-    """A preconditioner needs a few rows for each column, and more if a few weights outweigh the rest."""
+    """The sampling stride. A preconditioner needs a few rows per column, and more for uneven weights."""
     height, width = design.shape
     rows_per_column = finite_part(jnp.sum(unit(weights)) ** 2) / width
     stride = jnp.minimum(
@@ -55,7 +56,7 @@ def forward_on_sample(design: Design, weights: Array, coefficients: Array) -> Ar
 
 
 def factor_of_sampled_gram(design: Design, weights: Array, shift: Array) -> Array:
-    """The `cholesky` factor of the same sample's estimate of the Gram matrix, plus diag(shift)."""
+    """The `cholesky` factor of diag(shift) plus the Gram matrix, on the same rows as `forward_on_sample`."""
     stride = _stride(design, weights)
 
     def factored(dtype: Any) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ def factor_of_sampled_gram(design: Design, weights: Array, shift: Array) -> Arra
 
 
 def sampled_gram_work(height: int, width: int) -> float:
-    """The work of that factor for even weights, which `estimated_work` cannot read off its trace."""
+    """The work of `factor_of_sampled_gram` for equal weights. `estimated_work` cannot see it in a trace."""
     affordable = min(
         height * _AFFORDABLE_WIDTH / width, _MOST_ROWS_PER_COLUMN * width if width > _WIDE else height
     )
@@ -82,7 +83,7 @@ def sampled_gram_work(height: int, width: int) -> float:
 
 
 def approximate_gram(design: Design, weights: Array, in_full: bool = False) -> LowRank:
-    """The Gram matrix of a small sample, or `in_full`. Of a wide one only the steepest axes are kept."""
+    """The Gram matrix of a small sample of rows, or of all if `in_full`. A wide one is cut to low rank."""
     (height, width), weights = design.shape, jnp.maximum(weights, 0)
     most = max(_MOST_SAMPLED_NUMBERS // width, _FEWEST_SAMPLED)
     num_rows = max(min(height // _ROWS_PER_SAMPLED, most), min(height // 4, _FEWEST_SAMPLED), 1)
@@ -100,5 +101,5 @@ def approximate_gram(design: Design, weights: Array, in_full: bool = False) -> L
 
 
 def _with_unseen_columns(diagonal: Array, num_rows: int) -> Array:
-    """A column that is zero in a sample is taken to be as if one typical entry had been met."""
+    """`diagonal`, where a column that is zero in the sample counts as having one entry of typical size."""
     return jnp.where(diagonal > 0, diagonal, jnp.mean(diagonal) / num_rows)

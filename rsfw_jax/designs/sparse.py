@@ -12,7 +12,7 @@ from .base import Design
 
 
 class SparseDesign(Design):
-    """The entries twice, by rows and by columns, so that both products gather rather than scatter."""
+    """A sparse matrix stored by rows and by columns, so that both products gather rather than scatter."""
 
     by_row: ChunkedRows
     by_column: ChunkedRows

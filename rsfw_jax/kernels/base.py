@@ -48,10 +48,11 @@ class Kernel(Operator, KnowsRanks):
         return paired(left.vector, right.objective_image.scores) + ridge * paired(left.vector, right.vector)
 
     def pairing_rounding(self, vectors: Array) -> Array:
-        """The error of vᵀKv that is not relative to its size, since its terms cancel.
+        """The rounding error of vᵀKv that comes from cancellation, and so is not relative to its size.
 
-        The entries of Kv have independent errors. Those come from K's own entries, and from the partial sums,
-        which are large where many entries of v in a row have one sign.
+        It is ε·‖v‖·(e·‖v‖ + 4·k·r), for the `entry_error` e, the `entry_size` k and the largest partial sum r
+        of v. The entries of Kv have independent errors. Those come from K's own entries, and from the partial
+        sums, which are large where many consecutive entries of v have one sign.
         """
         length, runs = plain_norm(vectors), jnp.max(jnp.abs(jnp.cumsum(vectors, axis=-1)), axis=-1)
         return (
@@ -65,7 +66,7 @@ class Kernel(Operator, KnowsRanks):
         raise NotImplementedError
 
     def entry_error(self, like: Array) -> Array:
-        """The error of an entry, over the machine's ε."""
+        """The rounding error of an entry of K, in units of ε."""
         return SUM_ROUNDINGS * self.entry_size(like)
 
     def columns(self, indices: Array, like: Array) -> Array:

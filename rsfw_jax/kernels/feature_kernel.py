@@ -19,7 +19,7 @@ from ..runtime.causes import Cause, first_cause
 from ..runtime.trees import cast
 from .base import Kernel, KernelImage, paired
 
-# The error of ΦᵀΦ beside its norm, in roundings.
+# The rounding error of ΦᵀΦ relative to its norm, in units of ε.
 _GRAM_ROUNDINGS = 16
 
 
@@ -53,11 +53,11 @@ class FeatureKernel(Kernel):
         return self.image_given(rows.dense, self.design.adjoint_of(rows))
 
     def image_given(self, rows: Array, weights: Array) -> KernelImage:
-        """Both images of `rows`, given the first."""
+        """Both images of `rows`, given `weights` = rows·Φ."""
         return KernelImage(weights, self.design.forward(weights) + self.ridge * rows)
 
     def pairing(self, left: Lifted, right: Lifted, ridge: Array | float = 0.0) -> Array:
-        """The two parts stay apart: nothing cancels, and a small ridge would vanish beside K in float32."""
+        """Features and ridge are summed apart: nothing cancels, and float32 would lose a small ridge in K."""
         through_features = paired(left.objective_image.weights, right.objective_image.weights)
         return through_features + (self.ridge + ridge) * paired(left.vector, right.vector)
 
@@ -71,7 +71,7 @@ class FeatureKernel(Kernel):
         return cast(rows, coefficients.dtype) @ self.design.adjoint(coefficients)
 
     def curvature_floor(self, factor: Factor, like: Array) -> Array:
-        """Woodbury's formula already resolves every axis, so no search for a hidden one is paid for."""
+        """Infinity, to skip the search for a hidden small eigenvalue: Woodbury's formula resolves all."""
         return jnp.full((), jnp.inf, like.dtype)
 
     def find_fault(self, like: Array) -> Array:

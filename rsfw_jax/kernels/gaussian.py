@@ -15,8 +15,8 @@ from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import cast
 from .base import Kernel
 
-# Up to this many inputs, distances are summed from differences. Beyond it a matrix product is much quicker,
-# and points are seldom so close that its cancellation matters.
+# Up to this input dimension, distances are summed from differences. Beyond it a matrix product is much
+# quicker, and points are seldom so close that its cancellation matters.
 _MOST_DIFFERENCES = 8
 
 
@@ -75,7 +75,7 @@ class GaussianKernel(Kernel):
         return kernel._between(kernel.inputs, rows.dense) + kernel.ridge * rows.dense
 
     def columns(self, indices: Array, like: Array) -> Array:
-        """Without the ridge, which no low rank could stand for."""
+        """These columns without the ridge, which no low-rank approximation could represent."""
         own = self._prepared(self.inputs)
         return self._rows_for(own[indices], own.T)
 
@@ -85,7 +85,7 @@ class GaussianKernel(Kernel):
     def entry_error(self, like: Array) -> Array:
         if self._takes_differences:
             return super().entry_error(like)
-        # A point's distance from itself is a difference of its squared length.
+        # A point's distance from itself is computed as ‖x‖² − ‖x‖², with an error of ε·‖x‖².
         return (
             SUM_ROUNDINGS * self.entry_size(like)
             + jnp.mean(self._prepared(self.inputs) ** 2) * self.inputs.shape[1]

@@ -64,7 +64,7 @@ class GivenKernel(Kernel):
 
 
 def as_kernel(kernel: Any, count_rows: Callable[[], int]) -> Kernel:
-    """A function has no shape, so `count_rows` gives its size."""
+    """The user's matrix as a `Kernel`. A function has no shape, so `count_rows` gives its size."""
     require_unbatched(kernel)
     if isinstance(kernel, Kernel):
         return kernel

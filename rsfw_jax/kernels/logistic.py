@@ -150,7 +150,7 @@ class KernelLogistic(StructuredObjective):
         return self._features.forward(noise(self._features.shape[1]))
 
     def typical_curvature(self, point: Lifted) -> Array:
-        """With fewer features than samples, most directions feel only the ridge."""
+        """With far fewer features than samples, most eigenvalues come from the ridge alone."""
         if self._features is not None and 2 * self._features.shape[1] <= len(point.vector):
             return self.l2 * self.kernel.ridge
         return super().typical_curvature(point)
@@ -176,7 +176,7 @@ class KernelLogistic(StructuredObjective):
             of_columns = estimated_work(lambda: nystrom_features(self.kernel, x))
             return of_columns + 2 * sampled_gram_work(len(x), count_landmarks(len(x)))
         height, width = self._features.shape
-        # Woodbury's formula in a diagonal metric takes all the rows, and a rough Gram matrix besides.
+        # Woodbury's formula in a diagonal metric needs all the rows, and an approximate Gram matrix too.
         return (
             sampled_gram_work(height, width)
             if self.knows_metric

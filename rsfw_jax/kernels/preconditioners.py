@@ -13,8 +13,8 @@ from ..linalg.nystrom import divided_by_factor
 from ..linalg.vectors import eps, finite_part
 from .base import Kernel
 
-# A kernel without features gets up to this many from as many of its columns. They are at most this share of
-# all the columns, and hold at most this many numbers. Fewer than the last would not help.
+# A kernel without features gets Nyström features from up to _MOST_LANDMARKS of its columns (landmarks): at
+# most _SHARE_OF_COLUMNS of them, and _MOST_NUMBERS numbers. Fewer than _FEWEST_LANDMARKS would not help.
 _MOST_LANDMARKS, _SHARE_OF_COLUMNS, _MOST_NUMBERS, _FEWEST_LANDMARKS = 1024, 1 / 8, 1 << 24, 16
 
 
@@ -24,7 +24,7 @@ def count_landmarks(size: int) -> int:
 
 
 def nystrom_features(kernel: Kernel, like: Array) -> Array:
-    """A matrix Ψ for which ΨΨᵀ is below K, and nearly equal to it on a sample of the columns."""
+    """A matrix Ψ with ΨΨᵀ ⪯ K, and near equality on a sample of the columns."""
     count = count_landmarks(len(like))
     indices = sampled_indices(jnp.arange(count, dtype=jnp.int32), len(like) // count)
     columns = kernel.columns(indices, like)
@@ -40,12 +40,12 @@ def _squared_row(features: Design) -> Array:
 
 
 class InKernelBall(NamedTuple):
-    """The inverse of WΦΦᵀ + shift·I up to a factor, with the curvatures W on a sample of the rows."""
+    """The inverse of WΦΦᵀ + shift·I up to a scalar, with the curvatures W on a sample of the rows."""
 
     curvatures: Array
     triangle: Array
     stand_in: Array | None = None
-    """The features of a kernel that has none of its own."""
+    """The Nyström features of a kernel that has none of its own."""
 
     @classmethod
     def of(cls, features: Design, curvatures: Array, shift: Array) -> "InKernelBall":
@@ -60,7 +60,7 @@ class InKernelBall(NamedTuple):
 
 
 class InDiagonalMetric(NamedTuple):
-    """The inverse of Φ(ΦᵀWΦ + λI)Φᵀ + diag(shift), with a rough ΦᵀWΦ for the curvatures W.
+    """The inverse of Φ(ΦᵀWΦ + λI)Φᵀ + diag(shift), with an approximate ΦᵀWΦ for the curvatures W.
 
     When the constraint barely binds, all m eigenvalues of ΦΦᵀ matter, and no small cache can hold them.
     """

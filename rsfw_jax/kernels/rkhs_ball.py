@@ -29,21 +29,25 @@ from ..sets.ellipsoid_geometry import EllipsoidConstraint, ellipsoid_geometry, r
 from ..sets.smooth_set import SmoothSet
 from .base import Kernel, sameness
 
-# The ridge spoils the natural guide once its part of the squared norm passes this share of √ε·R².
+# The guide r + νa neglects the ball's ridge. A second is added once ridge·‖a‖² exceeds this share of √ε·R².
 _NEGLIGIBLE_RIDGE = 0.01
 # A row of length 1 is dropped if its squared length is uncertain by this much.
 _LARGEST_ROUNDING_OF_ROW = 0.1
 
 
 class RkhsBall(SmoothSet):
-    """The ellipsoid aᵀ(K + ridge·I)a ≤ radius². Made by `KernelLogistic.rkhs_ball`."""
+    """The ellipsoid aᵀ(K + ridge·I)a ≤ radius². Made by `KernelLogistic.rkhs_ball`.
+
+    For a kernel without features the terms of aᵀKa cancel, so an answer may lie outside by up to
+    ε·|a|ᵀ|K||a|. For a smooth kernel and a large radius that is of the order of 1,000 ε·radius².
+    """
 
     kernel: Kernel
     radius: Array
     ridge: Array
     has_ridge: bool = eqx.field(static=True)
     same_kernel: Array | None
-    """Once it is paired with an objective whose images it can read: whether their kernels are equal."""
+    """Whether the objective's kernel equals this one. None unless the ball reads that objective's images."""
 
     def __init__(self, kernel: Kernel, radius: Any, ridge: Any) -> None:
         self.kernel = kernel
@@ -138,7 +142,7 @@ class _SharedNorm(Constraint):
         )
 
     def without_noise(self, block: Lifted) -> Lifted:
-        # ‖p‖·‖pK‖ is at least pᵀKp = 1, and vast once a row that K annihilates has been scaled up to that.
+        # ‖p‖·‖pK‖ ≥ pᵀKp = 1, and it is huge for a row near K's null space that has been scaled to length 1.
         obliqueness = plain_norm(block.vector) * plain_norm(block.objective_image.scores)
         is_clear = self.ball.kernel.pairing_rounding(block.vector) < _LARGEST_ROUNDING_OF_ROW
         return block.rows_kept(is_clear & (obliqueness < eps(obliqueness) ** -0.5))
@@ -155,7 +159,7 @@ def _guides(shared: _SharedNorm, point: Lifted, gradient: Gradient) -> list[Arra
 
 
 def _vertex(shared: _SharedNorm, fit: Callable[[Array], Array] | None, partials: Array) -> Array:
-    """The feature-direct oracle. H⁻¹g = r − ρ_H·H⁻¹r avoids the cancellation in Woodbury's formula."""
+    """The oracle, from the partials r. H⁻¹g = r − ρ_H·H⁻¹r avoids the cancellation in Woodbury's formula."""
     ball, direction = shared.ball, divide(partials, norm(partials))
     if fit is not None:
         direction = direction - divide(ball.ridge, shared.total_ridge) * (direction - fit(direction))
@@ -165,7 +169,7 @@ def _vertex(shared: _SharedNorm, fit: Callable[[Array], Array] | None, partials:
 
 
 def _certificate(shared: _SharedNorm, point: Lifted, gradient: Gradient, request: Request) -> Array:
-    """K ⪯ H gives rᵀKr − ρ_H‖r‖² ≤ gᵀH⁻¹g ≤ rᵀKr, so a solve is needed only for a large ρ_H."""
+    """A bound on the gap. K ⪯ H gives rᵀKr − ρ_H‖r‖² ≤ gᵀH⁻¹g ≤ rᵀKr, so only a large ρ_H needs a solve."""
     ball, kernel, r = shared.ball, shared.ball.kernel, gradient.partials
     terms, squared_length = r * point.objective_image.scores, jnp.sum(r**2)
     lifted, of_partials = shared.lift(r), kernel.pairing_rounding(r)

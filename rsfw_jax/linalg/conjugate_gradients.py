@@ -13,7 +13,7 @@ from jax import Array
 from ..runtime.lanes import inner_loop
 from .vectors import divide, eps, norm
 
-# About what a condition number of 1/ε needs on a small system, and a limit of some seconds on a large one.
+# The limit suffices for a condition number of about 1/ε on a small system, and caps a large one at seconds.
 _SPARE_ITERATIONS, _ITERATIONS_PER_DIMENSION, _MOST_ITERATIONS = 200, 50, 20_000
 
 
@@ -28,6 +28,7 @@ class KrylovRun(NamedTuple):
     energy: Array
     """yᵀAy, a lower bound on bᵀA⁻¹b."""
     radau_factor: Array
+    """The φ in the Gauss-Radau error bound φ·rᵀM⁻¹r/λ_min."""
     largest_curvature: Array
     last_curvature: Array
     indefinite: Array
@@ -46,13 +47,13 @@ class KrylovRun(NamedTuple):
         return jnp.where(self.indefinite, jnp.inf, jnp.where(self.residual_energy == 0, 0, bound))
 
     def error_bound_above(self, verified_floor: Array) -> Array:
-        """`error_bound` for the lower of this floor and working precision; infinite for a floor of zero."""
+        """`error_bound` at the lower of this floor and ε·`largest_curvature`; infinite for a floor of 0."""
         floor = jnp.minimum(verified_floor, eps(self.energy) * self.largest_curvature)
         return jnp.where(verified_floor > 0, self.error_bound(floor), jnp.inf)
 
 
 def iteration_limit(size: int) -> int:
-    """Rounding delays convergence far beyond `size` steps on ill-conditioned systems."""
+    """The default limit. Rounding delays convergence far beyond `size` steps on ill-conditioned systems."""
     return min(_SPARE_ITERATIONS + _ITERATIONS_PER_DIMENSION * size, _MOST_ITERATIONS)
 
 

@@ -22,12 +22,12 @@ _WORK_OF_ONE_THREAD = 100_000
 def lane_by_lane(
     routine: Callable[..., Tree], is_cubic: bool = False, takes_rows: bool = True
 ) -> Callable[..., Tree]:
-    """`routine(matrix)` or `routine(matrix, rows)`, which under `vmap` on a CPU takes the lanes in turn.
+    """`routine(matrix)` or `routine(matrix, rows)`, which under `vmap` on a CPU runs one lane at a time.
 
-    jaxlib spreads a batch over XLA's thread pool and blocks until it is done. When as many batched
-    calls run at once as the pool has threads, they wait for one another for ever. A routine that
-    `is_cubic` takes at most n times as many multiplications as its last operand has entries. Small ones are
-    taken as many at a time as one thread gets.
+    jaxlib spreads a batch over XLA's thread pool and blocks until it is done, so it deadlocks when as many
+    batched calls run at once as the pool has threads. `is_cubic` says that for an n × n matrix the routine
+    takes at most n multiplications per entry of its last operand. Small lanes are then grouped into batches
+    that jaxlib keeps on one thread.
     """
     routine = exact_arithmetic(routine)  # An outer vmap traces it again, outside our settings.
     guarded = jax.custom_batching.custom_vmap(routine)
@@ -82,7 +82,7 @@ def _plain_eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _shielded_eigh(matrix: Array) -> tuple[Array, Array]:
-    """cuSOLVER may raise on a NaN, and so one failed lane would end them all."""
+    """`eigh` with a guard: cuSOLVER may raise on a NaN, so one failed lane would end them all."""
     is_finite = jnp.all(jnp.isfinite(jnp.tril(matrix)))
     values, vectors = _plain_eigh(jnp.where(is_finite, jnp.tril(matrix), 0))
     return jnp.where(is_finite, values, jnp.nan), jnp.where(is_finite, vectors, jnp.nan)
@@ -95,7 +95,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _if_finite(routine: Callable[[Array], Tree], matrix: Array) -> Tree:
-    """LAPACK may never return from a matrix with an infinite entry, and cuSOLVER may raise."""
+    """`routine(matrix)`, or NaNs if an entry is not finite: LAPACK may then hang, and cuSOLVER may raise."""
     is_finite = jnp.all(jnp.isfinite(matrix))
     result = routine(jnp.where(is_finite, matrix, 0))
     return jax.tree.map(lambda leaf: jnp.where(is_finite, leaf, jnp.nan), result)

@@ -18,19 +18,19 @@ from .probes import generic_rows, hashed
 from .products import times, times_transpose
 from .vectors import LinearMap, divide, eps
 
-# Rows that are multiplied at a time, in this many parts so that a CPU's cores can share them.
+# _BLOCK rows are multiplied at a time, split into _PARTS so that a CPU's cores can share them.
 _BLOCK, _PARTS = 2048, 2
-# Each lane of a sweep copies its block, which is therefore at most this share of any but a small matrix.
+# Each lane copies its block, so a block is at most _LARGEST_SHARE of the rows, or _SMALL_BLOCK if more.
 _LARGEST_SHARE, _SMALL_BLOCK = 1 / 4, 256
-# Bands of this many columns, up to this many of them, skip most of the lower triangle.
+# The product is formed in up to _MOST_BANDS bands of at least _BAND columns, to skip most of the lower half.
 _BAND, _MOST_BANDS = 256, 4
-# A low-rank part of this rank costs a few passes over its rows.
+# The rank of `low_rank_gram`, at which it costs a few passes over the data.
 _RANK = 48
 _SHIFT_ROUNDINGS = 16
 
 
 def sampled_indices(runs: Array, stride: Array | int) -> Array:
-    """One index from each of these runs of `stride` rows. No order of the data falls into step with them."""
+    """One index from each of these runs of `stride` rows, hashed so that periodic data cause no aliasing."""
     return runs * stride + (hashed(runs.astype(jnp.uint32)) >> 8).astype(jnp.int32) % stride
 
 
@@ -39,7 +39,7 @@ def upper_gram_of_rows(
 ) -> Array:
     """A matrix whose upper triangle is that of Aᵀ·diag(weights)·A, where `take(indices)` gives rows of A.
 
-    The weights must not be negative. With a `stride` it is an estimate from one row in so many.
+    The weights must not be negative. With a `stride` it is estimated from one row in every `stride`.
     """
     height, dtype = len(weights), dtype or weights.dtype
     wanted = min(_BLOCK, max(int(_LARGEST_SHARE * height) + 1, _SMALL_BLOCK), height)
@@ -54,7 +54,7 @@ def upper_gram_of_rows(
         indices = sampled_indices(index * block + jnp.arange(block, dtype=jnp.int32), stride)
         roots = jnp.sqrt(stride * weights.at[indices].get(mode="fill", fill_value=0))
         rows = (roots[:, None] * take(jnp.minimum(indices, height - 1))).astype(dtype)
-        # What is fused into a product makes it several times slower.
+        # Fusing the gather and the scaling into the product would make it several times slower.
         terms = on_stored(products, rows.reshape(_PARTS, -1, width), index)
         return [total + jnp.sum(term, axis=0) for total, term in zip(totals, terms, strict=True)]
 
@@ -64,7 +64,7 @@ def upper_gram_of_rows(
 
 
 def upper_gram(matrix: Array, weights: Array, stride: Array | int = 1, dtype: Any = None) -> Array:
-    """The same for a stored matrix. One that is sharded is taken whole, since its rows must not travel."""
+    """`upper_gram_of_rows` for a stored matrix. A sharded one is not sampled: its rows must stay in place."""
     if num_devices(matrix) > 1:
         gram = jax.lax.dot_general(weights[:, None] * matrix, matrix, (((0,), (0,)), ((), ())))
         return gram.astype(dtype or gram.dtype)
@@ -77,7 +77,7 @@ def rows_at(matrix: Array, indices: Array) -> Array:
 
 
 def raised_factor(gram: Array, diagonal: Array) -> Array:
-    """The factor of `gram` with this `diagonal`, raised by enough to survive dependent columns."""
+    """The Cholesky factor of `gram` with this `diagonal`, raised enough to tolerate dependent columns."""
     raised = (1 + _SHIFT_ROUNDINGS * len(gram) ** 0.5 * eps(gram)) * diagonal
     return cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram))
 
@@ -85,7 +85,7 @@ def raised_factor(gram: Array, diagonal: Array) -> Array:
 class LowRank(NamedTuple):
     """The matrix rowsᵀ·rows + diag(diagonal).
 
-    A longer vector holds the columns of a matrix side by side, and this acts on each of them.
+    A vector longer than `diagonal` is a flattened matrix, each of whose columns is multiplied.
     """
 
     rows: Array
@@ -119,10 +119,10 @@ class LowRank(NamedTuple):
 
 
 def low_rank_gram(forward: LinearMap, adjoint: LinearMap, weights: Array, diagonal: Array) -> LowRank:
-    """The steepest axes of Aᵀ·diag(weights)·A, and the diagonal of the rest, given its own `diagonal`.
+    """A low-rank plus diagonal approximation of Aᵀ·diag(weights)·A, given that matrix's `diagonal`.
 
-    The axes come from a randomised range finder with one power iteration (Halko, Martinsson and Tropp), on
-    columns of equal length. So the result does not depend on the columns' scales.
+    The dominant eigenvectors come from a randomised range finder with one power iteration (Halko, Martinsson
+    and Tropp). The columns are first scaled to equal length, so the result does not depend on their scales.
     """
     roots, scales = jnp.sqrt(weights), divide(1.0, jnp.sqrt(diagonal))
 

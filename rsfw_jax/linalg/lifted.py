@@ -1,4 +1,4 @@
-"""Vectors that travel with their linear images."""
+"""Vectors stored together with their linear images."""
 
 from typing import Any, NamedTuple
 

@@ -19,9 +19,9 @@ from .vectors import LinearMap, attainable_accuracy, finite_part, unit
 BLOCK = 128
 """The rows by which a sketch grows."""
 
-# It stops growing once a block's eigenvalues are within this factor of the shift,
+# A sketch stops growing once the newest block's eigenvalues are within this factor of the shift,
 _NEAR_SHIFT = 10
-# or within this factor of the mean of all that were left, so that those are about equal.
+# or within this factor of the mean of the remaining eigenvalues, which are then all about equal.
 _NEAR_MEAN = 2
 
 
@@ -40,7 +40,7 @@ def _inverse_factor(matrix: Array, diagonal: Array) -> Array:
 
 
 def _test_rows(block: Array, count: int, like: Array) -> Array:
-    """Rows of the discrete cosine transform with random signs. They are orthonormal, and zero beyond n."""
+    """One block of rows of the discrete cosine transform, with random signs: orthonormal, and zero past n."""
     size, signs = len(like), jnp.sign(generic_rows(like, 1))
     frequencies = block * count + jnp.arange(count, dtype=jnp.int32)[:, None]
     cosines = jnp.cos(jnp.arange(4 * size, dtype=like.dtype) * (jnp.pi / (2 * size)))
@@ -50,22 +50,22 @@ def _test_rows(block: Array, count: int, like: Array) -> Array:
 
 
 class NystromSketch(NamedTuple):
-    """The stand-in rowsᵀ·rows + rest·I for a semidefinite matrix A.
+    """The approximation rowsᵀ·rows + rest·I for a semidefinite matrix A.
 
     It is exact once the rank reaches A's. If A turns out to be indefinite, the sketch stops growing.
     """
 
     rows: Array
-    """(blocks, rows of a block, n). Those beyond the first `blocks` are zero."""
+    """(blocks, rows of a block, n). Only the first `blocks` blocks are filled, and the others are zero."""
     blocks: Array
     ridge: Array
-    """It is added to A, to keep the factorisations alive once A's range is exhausted."""
+    """A small shift added to A, so that the factorisations succeed once A's range is exhausted."""
     rest: Array
     is_enough: Array
 
     @classmethod
     def empty(cls, room: int, like: Array) -> "NystromSketch":
-        """One with `room` for so many blocks."""
+        """An empty sketch that can hold `room` blocks."""
         rows, zero = (
             jnp.zeros((room, min(BLOCK, len(like)), len(like)), like.dtype),
             jnp.zeros((), like.dtype),
@@ -73,7 +73,7 @@ class NystromSketch(NamedTuple):
         return cls(rows, jnp.int32(0), zero, zero, jnp.bool(False))
 
     def grown(self, product: LinearMap, shift: Array, most_blocks: Array | int) -> "NystromSketch":
-        """The sketch that is large enough for A + diag(shift), or else has so many blocks."""
+        """This sketch, grown until it can precondition A + diag(shift) well or has `most_blocks` blocks."""
         sketch = jax.lax.while_loop(
             lambda sketch: ~sketch.is_enough & (sketch.blocks < most_blocks),
             lambda sketch: sketch._with_block(product, shift),
@@ -82,13 +82,13 @@ class NystromSketch(NamedTuple):
         _, count, size = self.rows.shape
         probe = unit(generic_rows(self.rows[0, 0], 2)[1])
         captured = jnp.sum(times_transpose(probe, sketch.rows.reshape(-1, size)) ** 2)
-        # Woodbury's formula is a difference, which loses as many digits as the diagonal is below A.
+        # Woodbury's formula cancels badly where the diagonal is far below A, so `rest` has a floor.
         return sketch._replace(
             rest=jnp.maximum(jnp.abs(probe @ product(probe) - captured), count * sketch.ridge)
         )
 
     def _with_block(self, product: LinearMap, shift: Array) -> "NystromSketch":
-        """One step of a block Cholesky factorisation."""
+        """The sketch with one more block, by one step of a block Cholesky factorisation."""
         (rows, block, ridge, *_), (_, count, size) = self, self.rows.shape
         test = _test_rows(block, count, rows[0, 0])
         images = jax.vmap(product)(test)
@@ -104,18 +104,18 @@ class NystromSketch(NamedTuple):
         new = finite_part(times(_inverse_factor(core, diagonal).T, images))
         squares = jnp.sum(new**2, axis=0)
         is_steep = jnp.sum(squares / (shift + ridge)) > _NEAR_SHIFT * count
-        # Among few dimensions, a block's mean cannot be far above that of them all.
+        # When few dimensions remain, a block's mean eigenvalue cannot be far above the mean of them all.
         ratio = jnp.minimum(_NEAR_MEAN, (1 + size / count - block.astype(rows.dtype)) / 2)
         is_uneven = jnp.sum(squares) > ratio * jnp.trace(core)
         return NystromSketch(rows.at[block].set(new), block + 1, ridge, self.rest, ~(is_steep & is_uneven))
 
     @property
     def rank(self) -> int:
-        """The largest that there is room for."""
+        """The largest rank that the sketch can reach."""
         return self.rows.shape[0] * self.rows.shape[1]
 
     def core(self, shift: Array) -> Array:
-        """The inverse of the factor of the small matrix in Woodbury's formula."""
+        """The inverse Cholesky factor of the small matrix in Woodbury's formula."""
         (room, count, _), inverse = self.rows.shape, 1 / (self.rest + shift)
 
         def with_block(block: Array, gram: Array) -> Array:
@@ -131,7 +131,7 @@ class NystromSketch(NamedTuple):
         return _inverse_factor(gram, jnp.diagonal(gram) + 1)
 
     def inverse(self, core: Array, shift: Array) -> LinearMap:
-        """The inverse of the stand-in plus diag(shift) as a map of rows, given that shift's `core`."""
+        """The inverse of the approximation plus diag(shift) as a map of rows, given that shift's `core`."""
         inverse, sketch = 1 / (self.rest + shift), self.rows.reshape(self.rank, -1)
 
         def solve(rows: Array) -> Array:

@@ -24,10 +24,10 @@ from .whitening import equilibrated_diagonal, verified_floor
 ROUNDING_OF_DATA = 1e-6
 """The relative error to expect in data that may have passed through float32, whatever their dtype now."""
 
-# A product's error beside its size, and the smallest pivot beside its diagonal entry, in roundings.
+# In units of ε: the relative error of a product, and the smallest pivot relative to its diagonal entry.
 _PRODUCT_ROUNDINGS = 100
 _PIVOT_ROUNDINGS = 4
-# Enough to catch a gross error of sign at little cost. Each certificate looks further.
+# Krylov steps in the test of definiteness: enough to catch a gross error of sign. Certificates look further.
 _CURVATURE_STEPS = 30
 
 
@@ -189,7 +189,7 @@ def probe(operator: Operator, like: Array) -> tuple[Array, Array]:
 
 
 def is_one_triangle(operator: Operator, symmetric: Array) -> Array:
-    """Whether it is a stored matrix that is triangular. One that is `symmetric` is not read."""
+    """Whether the operator is a dense triangular matrix. The entries are not read if it is `symmetric`."""
     if not isinstance(operator, Dense):
         return jnp.bool(False)
 

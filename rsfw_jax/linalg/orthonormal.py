@@ -1,4 +1,4 @@
-"""Orthonormalisation through Gram matrices."""
+"""Orthonormalisation by shifted Cholesky QR, which works on the Gram matrix."""
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ from .factorisations import lane_by_lane
 from .products import times, times_transpose
 from .vectors import eps, finite_part
 
-# A Gram matrix is off by a rounding for each row that is eliminated, and by this many from its own products.
+# A Gram matrix has a relative error of ε for each row that is eliminated, plus this many ε from its products.
 _PRODUCT_ROUNDINGS = 16
-# A row is independent if at least this share of its squared length survives the shift. `regularised` adds
-# enough shifts that a singular matrix's rows all do.
+# A row is independent if at least _SURVIVING_SHARE of its squared length survives the shift. `regularised`
+# adds _REGULARISING_SHIFTS shifts, so that every row of a singular matrix passes that test.
 _SURVIVING_SHARE = 0.75
 _REGULARISING_SHIFTS = 5
 # Up to this size a loop of array operations is as quick as LAPACK, and much quicker under `vmap`.
@@ -19,7 +19,7 @@ _LARGEST_BY_ELIMINATION = 12
 
 
 def relative_shift(gram: Array) -> float:
-    """The share of its diagonal that keeps the factorisation of a singular `gram` alive."""
+    """The relative increase of the diagonal that lets a singular `gram` be factored."""
     return (len(gram) + _PRODUCT_ROUNDINGS) * eps(gram)
 
 
@@ -37,7 +37,7 @@ def _inverse_root_by_lapack(matrix: Array, live: Array) -> Array:
 
 
 def _inverse_root_by_elimination(matrix: Array, live: Array) -> Array:
-    """Cholesky's elimination on both matrices. It passes over a pivot that is only rounding error."""
+    """L⁻¹·live for the Cholesky factor L of `matrix`, skipping any pivot that is only rounding error."""
     size = len(matrix)
     index = jnp.arange(size, dtype=jnp.int32)[:, None]
 
@@ -59,7 +59,7 @@ def whitener(gram: Array) -> Array:
     if len(gram) == 1:
         return jnp.where(gram > 0, jax.lax.rsqrt((1 + relative_shift(gram)) * gram), 0)
     diagonal = jnp.eye(len(gram), dtype=bool)
-    # A relative shift at rounding level keeps the factorisation alive on dependent rows.
+    # A relative shift at rounding level keeps the factorisation from failing on dependent rows.
     shifted = jnp.where(diagonal, jnp.where(gram > 0, (1 + relative_shift(gram)) * gram, 1), gram)
     live = (diagonal & (gram > 0)).astype(gram.dtype)
     is_small = len(gram) <= _LARGEST_BY_ELIMINATION

@@ -24,9 +24,9 @@ def seed_words(key: Array) -> Array:
 
 
 def quick_gaussian_rows(seed: Array, step_index: Array, count: int, like: Array) -> Array:
-    """Gaussian rows from a hash of the seed, the step and the place.
+    """Gaussian rows from a hash of the seed, the step and each entry's index.
 
-    This is one kernel. On a CPU Threefry is about forty, and took a third of a short solve.
+    This compiles to one kernel. On a CPU, JAX's Threefry needs about forty, a third of a short solve's time.
     """
     stream = hashed(hashed(hashed(seed[0] + jnp.uint32(1)) ^ seed[1]) + step_index.astype(jnp.uint32))
     bits = hashed(hashed(_counters(like, count) + stream) ^ seed[1] ^ (stream >> 7))

@@ -19,7 +19,7 @@ from ..runtime.jaxprs import body
 Multiplication = Callable[[Array, Array], Array]
 
 _HIGHEST = jax.lax.Precision.HIGHEST
-# These limits are where the split product was measured to be quicker than the plain one.
+# Within these limits the split product is quicker than the plain one, by measurement.
 _SMALLEST_SPLIT_MATRIX = 1 << 19
 _MOST_BLOCKS, _FEWEST_ROWS_IN_BLOCK = 64, 16
 _TALL_MATRIX = 1024
@@ -28,7 +28,7 @@ _MOST_ROWS_IF_TALL, _MOST_ROWS_IF_WIDE = 64, 8
 # The numbers of rows into which `dots` folds a vector, the quickest first.
 _FOLDS = (8, 10, 9, 12, 7, 6, 11, 13, 5, 4, 3, 2)
 _SHORTEST_FOLDED = 512
-# A longer sum, taken term by term, would lose more than two digits.
+# A longer sum, added term by term, would lose more than two digits.
 _LONGEST_UNFOLDED = 1 << 15
 
 

@@ -75,5 +75,5 @@ class SignRows(Rows):
 
 
 def _block_start(block: Array, short: int, longer: int) -> Array:
-    """The first `longer` blocks have `short` + 1 coordinates, and the others `short`."""
+    """Where `block` starts. The first `longer` blocks have `short` + 1 coordinates, and the rest `short`."""
     return block * short + jnp.minimum(block, longer)

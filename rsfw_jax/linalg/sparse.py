@@ -15,10 +15,10 @@ from ..runtime.lanes import on_stored
 from .operators import ROUNDING_OF_DATA, Factor, Operator, curvature_fault, diagonal_fault, scaling
 from .rows import Rows
 
-# Each column of a chunk is one more gather to compile. Adding up a row's chunks costs, for each of them, as
-# much as this many entries do.
+# _WIDEST_CHUNK limits the compile time, since each column of a chunk is one more gather. Adding a chunk to
+# its row's sum costs as much as _COST_OF_CHUNK entries.
 _WIDEST_CHUNK, _COST_OF_CHUNK = 16, 3
-# A shift costs about a fifth of a gather for each entry, so a band pays well before it is full.
+# A shift costs about a fifth of a gather per entry, so a band is worth storing well before it is full.
 _LEAST_FILL = 0.25
 _MOST_BANDS = 16
 # On a CPU, XLA adopts a buffer that starts at a multiple of this many bytes. Any other it copies.
@@ -75,7 +75,7 @@ class ChunkedRows(eqx.Module):
     starts: Array
     """The first chunk of each row, and then the number of chunks."""
     doublings: int | None = eqx.field(static=True)
-    """No row has more chunks than 2 to this power. None says that each has exactly one."""
+    """No row has more than 2**doublings chunks. None means that each row has exactly one."""
 
     @property
     def num_rows(self) -> int:
@@ -134,7 +134,7 @@ class ChunkedRows(eqx.Module):
         )
 
     def _added_in_pairs(self, partial: Array) -> Array:
-        """The same by shifts and a gather. On a GPU a scatter adds atomically, slowly and in any order."""
+        """The same sums by shifts and a gather: a GPU's scatter adds atomically, slowly and in any order."""
         trailing = (slice(None), *[None] * (partial.ndim - 1))
         for shift in (2**power for power in range(self.doublings or 0)):
             is_same_row = (self.owners[shift:] == self.owners[:-shift])[trailing]
@@ -149,7 +149,7 @@ class Sparse(Operator):
 
     diagonal: Array
     radii: Array
-    """The sum of the sizes of each row's other entries."""
+    """The Gershgorin radii: the sum of the absolute values of each row's off-diagonal entries."""
     offsets: Array
     bands: Array
     """Entry i of a band lies in row i, and in the column (i + offset) mod n."""
@@ -184,7 +184,7 @@ class Sparse(Operator):
         return self.diagonal
 
     def eigenvalue_floor(self) -> Array:
-        """Gershgorin's."""
+        """Gershgorin's lower bound on the eigenvalues."""
         return jnp.min(self.diagonal - self.radii)
 
     def triplets(self) -> np.ndarray:

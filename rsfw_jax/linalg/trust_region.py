@@ -1,9 +1,9 @@
-"""A quadratic over the unit ball, minimised by conjugate gradients that follow its boundary.
+"""The trust-region subproblem on the unit ball, solved by conjugate gradients that follow its boundary.
 
-Inside the ball these are the linear method's steps. On the sphere each step follows a great circle, the
-multiplier is estimated anew, and directions are conjugate in the Lagrangian's Hessian. That takes about as
-many products as Lanczos's method, but stores no basis, solves no small system, and can be preconditioned.
-The value never rises, whatever the signs of the eigenvalues.
+Inside the ball the steps are those of linear conjugate gradients. On the sphere each step follows a great
+circle, the multiplier is estimated anew, and directions are conjugate in the Lagrangian's Hessian. That takes
+about as many products as Lanczos's method (GLTR), but stores no basis, solves no small system, and takes any
+preconditioner. The value never rises, whatever the signs of the eigenvalues.
 """
 
 from collections.abc import Callable
@@ -18,11 +18,11 @@ from .products import dots
 from .vectors import LinearMap, eps
 
 Preconditioner = Callable[[Array, Array, Array], tuple[Array, Array]]
-"""Given two vectors and the multiplier ν, their products with a stand-in for (H + νI)⁻¹."""
+"""Given two vectors and the multiplier ν, their products with an approximation of (H + νI)⁻¹."""
 
-# A point is on the sphere if its squared length is within this many roundings of 1.
+# A point is on the sphere if its squared length is within this many ε of 1.
 _BOUNDARY_ROUNDINGS = 16
-# On the sphere the residual is a difference, and means nothing below this many roundings of the gradient.
+# On the sphere the residual is a difference, and is only rounding error below this many ε·‖gradient‖.
 _RESIDUAL_ROUNDINGS = 2
 # The sine of the largest angle by which one step turns.
 _LONGEST_TURN = 0.8
@@ -35,7 +35,7 @@ class TrustRegionRun(NamedTuple):
     direction: Array
     """Where the next iteration would go."""
     room: Array
-    """1 − ‖point‖², kept apart so that a short step keeps its relative accuracy."""
+    """1 − ‖point‖², tracked separately so that a short step keeps its relative accuracy."""
     multiplier: Array
     """Zero unless the next iteration follows the sphere."""
     products: Array
@@ -43,7 +43,10 @@ class TrustRegionRun(NamedTuple):
 
 
 def _turn(slope: Array, second: Array, third: Array, fourth: Array, longest: Array) -> Array:
-    """A t that lowers −slope·t + ½second·t² + third·t³ + fourth·t⁴: Newton's, if the rest is small."""
+    """A t ≤ `longest` that lowers −slope·t + ½second·t² + third·t³ + fourth·t⁴.
+
+    It is Newton's step where the cubic and quartic terms are small.
+    """
     rest = jnp.maximum(jnp.sqrt(3 * jnp.maximum(third / slope, 0)), jnp.cbrt(4 * fourth / slope))
     return 1 / jnp.maximum(jnp.maximum(second / slope, 1 / longest), rest)
 
@@ -64,12 +67,12 @@ def minimize_in_ball(
     """Lower g·p + ½pᵀHp over ‖start + p‖ ≤ 1, where g is `linear` and `start_image` is H·start.
 
     `is_enough` is given the change of value, the Frank-Wolfe gap and the length of the Lagrangian's gradient.
-    `first` is the state to set out from. Its direction is forgotten after one iteration, unless it
-    `continues` a run with the same preconditioner.
+    `first` is the initial state. With a preconditioner the recurrence restarts after one iteration, unless
+    `first` `continues` a run with the same preconditioner.
 
-    A step along the sphere has to bend back onto it, usually along the radius. Where H is far stiffer there
-    than along the step, that keeps the steps short, however good the preconditioner. It may `bend` along
-    another vector instead, such as the preconditioned radius, which is given with its product with H.
+    A tangent step has to be retracted onto the sphere, by default along the radius. Where H is far stiffer
+    along the radius than along the step, that keeps the steps short, however good the preconditioner. `bend`
+    gives another vector to retract along, such as the preconditioned radius, and its product with H.
     """
     roundoff, offset = eps(start), start_image - linear
 
@@ -131,7 +134,7 @@ def minimize_in_ball(
             (conjugate, normal),
             (direction, point),
         )
-        # The sphere is left only when the pull inwards outweighs what is still to gain along it.
+        # Leave the sphere only when the inward part of the descent direction outweighs the tangential part.
         correction = part / weight
         along, inwards = energy - correction * part, correction - multiplier
         stays = (room == 0) & ((inwards < 0) | (follows & (inwards**2 * weight < along)))
@@ -160,7 +163,7 @@ def minimize_in_ball(
 
 
 def at_rest(start: Array, gradient: Array, room: Array) -> TrustRegionRun:
-    """The state before the first iteration, which will be a steepest descent."""
+    """The state before the first iteration, which will be a step of steepest descent."""
     on_sphere = room <= _BOUNDARY_ROUNDINGS * eps(start)
     multiplier = jnp.where(on_sphere, jnp.maximum(-jnp.sum(gradient * start), 0), 0)
     direction = -gradient - multiplier * start

@@ -51,7 +51,7 @@ def finite_part(array: Array) -> Array:
 def reduce_together(sums: Sequence[Any] = (), maxima: Sequence[Any] = ()) -> list[Array]:
     """The sum of all entries of each pytree in `sums`, and then the largest of each in `maxima`, or zero.
 
-    XLA compiles and runs one kernel for all of them, and else three for each. A CPU adds term by term, so
+    XLA compiles and runs one kernel for all of them, instead of three for each. A CPU adds term by term, so
     the sums are not accurate enough for certificates. Masks count as numbers.
     """
     groups = [[leaf.ravel() for leaf in jax.tree.leaves(tree)] for tree in (*sums, *maxima)]
@@ -75,7 +75,7 @@ def quadratic_step_size(gain: Array, curvature: Array) -> Array:
 
 
 def positive_diagonal(entries: Array) -> Array:
-    """The sizes of `entries` beside the largest, and at least a rounding: safe to precondition with."""
+    """|entries| relative to the largest, and at least ε, so that they are safe to precondition with."""
     return jnp.maximum(divide(jnp.abs(entries), jnp.max(jnp.abs(entries))), eps(entries))
 
 

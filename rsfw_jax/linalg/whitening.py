@@ -1,7 +1,8 @@
 """Solves with a Hessian of any scaling, known only by its products, with a checked bound on the error.
 
-The variables are changed until the Hessian is near the identity. Each change is worked out from
-products along the axes found so far, so rounding grows with the ratio of the axes and not with its square.
+The variables are changed until the Hessian is *round*, that is, near the identity. The new basis is a
+*frame*. Each change is computed from products along the current frame's axes, so rounding error grows with
+the ratio of the axes' lengths and not with its square.
 """
 
 import math
@@ -21,21 +22,21 @@ from .vectors import LinearMap, divide, eps, plain_norm
 
 # Up to this size a frame is a full matrix. Beyond it, forming the Hessian costs too much, and it is diagonal.
 LARGEST_FRAME = 512
-# A matrix is round enough if this many iterations solve it, and its curvatures are this close.
+# A matrix is round if _QUICK_ITERATIONS solve it and its condition number seems within _ROUND_CONDITION.
 _QUICK_ITERATIONS = 30
 _ROUND_CONDITION = 100.0
 _MAX_REFINEMENTS = 10
-# With this many probes, sampling error alone rarely puts a row's length off by the tolerated factor.
+# With _SCALING_PROBES probes, sampling error alone rarely misjudges a row's length by _TOLERATED_SCALING.
 _SCALING_PROBES = 8
 _TOLERATED_SCALING = 4.0
-# A solve that is off by more than this share when it is multiplied out shows a matrix that is singular
-# to working precision.
+# For a solution y of M·y = b, if yᵀMy and bᵀy differ by more than this share then M is singular to working
+# precision.
 _LARGEST_DISAGREEMENT = 0.1
-# Its residual may be this share of the probe, whose every entry is then solved for the most part.
+# The recomputed residual may be this share of the probe b, so that each entry of b is mostly solved for.
 _LARGEST_RESIDUAL = 0.3
 # A failed factorisation is repeated with this many times the shift, until the shift outweighs the matrix.
 _SHIFT_GROWTH = 30
-# A dense frame is refined rather than iterated in for longer than this.
+# The iteration limit in a dense frame, where refining the frame does better than iterating for longer.
 _ITERATIONS_IN_DENSE_FRAME = 4 * _QUICK_ITERATIONS
 
 
@@ -84,7 +85,7 @@ class Frame(NamedTuple):
     def refined(self, product: LinearMap, least: float = 0.0) -> tuple["Frame", Array]:
         """A frame in which the matrix is nearer to the identity, and whether it differs much from this one.
 
-        Curvature below a share `least` of the largest counts as that much, which limits the change.
+        Curvatures are raised to at least `least` times the largest, which limits the change.
         """
         refine = _rescaled if self.axes.ndim == 1 else _factored
         frame, changed = refine(self, product, least)
@@ -138,7 +139,7 @@ class Solved(NamedTuple):
 
 
 def _accuracy(like: Array) -> float:
-    """The residual to which a generic vector is solved."""
+    """The residual norm at which the solve of a generic vector stops."""
     return eps(like) ** 0.5
 
 
@@ -181,7 +182,10 @@ def _lowest_curvature(solution: Array, residual: Array, recomputed: Array) -> Ar
 
 
 def verified_floor(product: LinearMap, diagonal: Array, like: Array, inverse: LinearMap | None) -> Array:
-    """A floor on the eigenvalues of a matrix scaled by its diagonal, or zero. `inverse` may be given."""
+    """A floor on the eigenvalues of a matrix scaled by its diagonal, or zero if none can be verified.
+
+    Conjugate gradients do the solve that this needs, unless the matrix's `inverse` is given.
+    """
     root, probe = jnp.sqrt(diagonal), generic_probe(like)
     scaled = Frame(jnp.broadcast_to(1 / root, like.shape), root).compress(product)
     if inverse is None:
@@ -195,7 +199,7 @@ def verified_floor(product: LinearMap, diagonal: Array, like: Array, inverse: Li
 
 
 def equilibrated_diagonal(product: LinearMap, mean: Array, like: Array) -> Array:
-    """A stand-in for the diagonal of a matrix: the `mean` entry, unless the rows' scales are far apart."""
+    """An estimate of the diagonal of a matrix: the `mean` entry, unless the rows' scales are far apart."""
 
     def refine(state: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         return *state[0].refined(product), state[2] + 1

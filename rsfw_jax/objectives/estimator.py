@@ -1,4 +1,4 @@
-"""What a step sees of the gradient, and what that means for the loop around it."""
+"""The gradient that a step is given, exact or sampled, and how often the loop must evaluate all the data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# Cached images drift by a rounding with each step, so they are recomputed from the data this often.
+# Cached images drift by a rounding error with each step, so they are recomputed from the data this often.
 _REFRESH_PERIOD = 50
-# An anchor serves for this fraction of the run so far. An easy problem uses one up within a few dozen steps.
+# An anchor is kept for 1/_LENGTHS_PER_ANCHOR of the run so far. On an easy problem it is out of date within a
+# few dozen steps.
 _LENGTHS_PER_ANCHOR = 4
 
 
 class Anchor(NamedTuple):
-    """The partials of an objective that is sampled: the gradient on all the data, and where it was taken."""
+    """The partials of a sampled objective: the gradient on all the data, and the point where it was taken."""
 
     gradient: Array
     point: Array
 
 
 class Corrected(NamedTuple):
-    """An anchor's gradient, corrected by the `change` in a batch's over the `displacement` from there."""
+    """The SVRG estimate: the anchor's gradient plus a batch gradient's `change` over `displacement`."""
 
     gradient: Array
     displacement: Array
@@ -45,11 +46,11 @@ class GradientEstimator(NamedTuple):
     """`sample_change(x, anchor, key)` is the change in a batch's gradient from the anchor to x. The loop's
     last full evaluation is the anchor, so the noise vanishes as the run converges, as in SVRG."""
     epoch: int = 0
-    """The steps whose batches cost as much as a new anchor."""
+    """The number of steps whose batches together cost as much as a new anchor."""
 
     @property
     def is_exact(self) -> bool:
-        """Whether a step that gains nothing shows that there is nothing to gain."""
+        """Whether the gradient is exact, so that a step without progress shows that none is possible."""
         return self.sample is None and not self.is_anchored
 
     @property
@@ -76,7 +77,7 @@ class GradientEstimator(NamedTuple):
         return (mean, ()) if self.is_averaged else observed, [mean, latest], mean
 
     def refresh_period(self, last_refresh: Array) -> Array | int:
-        """The most steps until f is evaluated on all the data. Beside samples that has to become rarer."""
+        """The most steps between evaluations of f on all the data. With sampling it grows with the run."""
         if self.is_exact:
             return _REFRESH_PERIOD
         if self.is_anchored:

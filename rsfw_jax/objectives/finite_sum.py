@@ -101,7 +101,7 @@ class FiniteSum(StructuredObjective):
     def gradient_estimator(self) -> GradientEstimator:
         if isinstance(self.batch, GrowingBatch):
             return GradientEstimator(functools.partial(self._sample, self.batch), beta0=self.batch.beta0)
-        # A batch is evaluated twice.
+        # Each batch is evaluated twice: at x and at the anchor.
         epoch = self.num_examples // (2 * self.batch)
         return GradientEstimator(sample_change=functools.partial(self._change, self.batch), epoch=epoch)
 

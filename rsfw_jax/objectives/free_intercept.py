@@ -19,10 +19,10 @@ from ..runtime.precision import exact_arithmetic
 from ..runtime.trees import select
 from .losses import Loss
 
-# Over a step that changes no difference of scores by more than 1, the curvature of a logistic loss grows by
-# at most e. Newton's step is then sure to lower it.
+# A step with entries up to this size changes no difference of scores by more than 1. The curvature of a
+# logistic loss then grows by at most a factor e, so a Newton step is sure to lower the loss.
 _SAFE_STEP = 0.5
-# The radius of trust grows or shrinks by this factor. Scores of 1e30 would take fifty steps.
+# The trust radius grows or shrinks by _RADIUS_FACTOR. Scores of 1e30 would take fifty of the _MOST_STEPS.
 _RADIUS_FACTOR, _MOST_STEPS = 4, 200
 
 
@@ -42,14 +42,14 @@ def _has_weight(loss: Loss, predictions: Array) -> Array:
 
 
 def _centred(loss: Loss, predictions: Array, intercept: Array) -> Array:
-    """A multinomial loss ignores what all classes have in common."""
+    """The intercept less its mean over the classes, since a multinomial loss ignores a common shift."""
     if not loss.has_classes:
         return intercept
     return intercept - jnp.mean(intercept, where=_has_weight(loss, predictions))
 
 
 def _start(loss: Loss, predictions: Array) -> Array:
-    """A class without weight has no best intercept. It gets one at which its probability underflows."""
+    """The first guess. A class without weight has no best intercept; its probability is set to underflow."""
     mean, has_weight = (
         jnp.mean(loss.weighted(predictions), axis=-1, keepdims=True),
         _has_weight(loss, predictions),
@@ -70,7 +70,7 @@ def _solver(loss: Loss, predictions: Array, intercept: Array, damping: Array | f
     chances, diagonal = jax.nn.softmax(scores, axis=0), jnp.sum(loss.curvatures(scores), axis=1)
     coupling = loss.weighted(chances) @ chances.T / chances.shape[1]
     hessian = jnp.where(jnp.eye(len(chances), dtype=bool), diagonal + damping, -coupling)
-    # This term fills the direction that the loss ignores, and swamps no class of low curvature.
+    # The rank-one term removes the null space (a common shift), without swamping a class of low curvature.
     root = whitener(hessian + jnp.outer(diagonal, divide(diagonal, jnp.sum(diagonal))))
     return lambda vector: _centred(loss, predictions, (root @ vector) @ root)
 
@@ -85,7 +85,7 @@ class _Search(NamedTuple):
 
 
 def _searched(loss: Loss, predictions: Array, start: Array) -> Array:
-    """Newton's method, damped as Levenberg's is. NaN if it does not converge."""
+    """The best intercept, by Newton's method with Levenberg's damping. NaN if that does not converge."""
 
     def iterate(state: _Search) -> _Search:
         trial = state.intercept + state.step
@@ -93,7 +93,7 @@ def _searched(loss: Loss, predictions: Array, start: Array) -> Array:
         is_lower = (value < state.value) | (jnp.max(jnp.abs(state.step)) <= _SAFE_STEP)
         radius = state.radius * _RADIUS_FACTOR
         step = -_solver(loss, predictions, trial, norm(slopes) / radius)(slopes)
-        # The last step squares the error.
+        # A step of √ε is short enough: it is still taken, and convergence is quadratic.
         is_short = jnp.abs(step) <= eps(step) ** 0.5 + NORM_ROUNDINGS * eps(step) * jnp.abs(trial)
         done = jnp.all(is_short | (jnp.abs(slopes) <= eps(step) * value)) | ~jnp.isfinite(value)
         radius = jnp.minimum(radius, _RADIUS_FACTOR * jnp.maximum(norm(step), 1))
@@ -114,7 +114,7 @@ def _searched(loss: Loss, predictions: Array, start: Array) -> Array:
 @eqx.filter_custom_jvp
 @exact_arithmetic
 def best_intercept(loss: Loss, predictions: Array) -> Array:
-    """A vector, with one entry or with one for each class."""
+    """The intercept that minimises the loss: a vector with one entry, or with one for each class."""
     if loss.is_quadratic:
         return jnp.mean(loss.weighted(loss.targets - predictions), keepdims=True)
     return _searched(loss, predictions, _start(loss, predictions))
@@ -133,7 +133,7 @@ def _best_intercept_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
 @eqx.filter_custom_jvp
 @exact_arithmetic
 def at_best_intercept(loss: Loss, predictions: Array) -> Array:
-    """The loss there. By the envelope theorem its first derivative leaves the intercept where it is."""
+    """The loss at the best intercept. By the envelope theorem its derivative holds the intercept fixed."""
     return _shifted(loss, predictions, best_intercept(loss, predictions))
 
 

@@ -24,7 +24,8 @@ from .free_intercept import at_best_intercept, best_intercept
 from .losses import Loss, make_loss, one_per_sample, require_classes
 from .structured import StructuredObjective
 
-# A dense design in float32 with up to this many entries is copied, so as to centre its columns.
+# With a free intercept, a dense float32 design of up to this many entries is copied so as to centre its
+# columns. The user has to centre a larger one.
 _LARGEST_COPY = 1 << 24
 
 
@@ -49,11 +50,11 @@ class LinearModel(StructuredObjective):
     l2: Array
     intercept: bool = eqx.field(static=True)
     _num_outputs: int = eqx.field(static=True, repr=False)
-    """The classes, or 1. It is known once the objective is conformed."""
+    """The number of classes, or 1. It is known once the objective is conformed."""
     _finds_intercept: bool = eqx.field(static=True, repr=False)
     """Whether the best intercept is implied, and no part of the variable."""
     _means: tuple[Array, Array] | None = eqx.field(repr=False)
-    """What `centred` has taken off the columns and off the targets."""
+    """The means that `centred` has subtracted from the columns and from the targets."""
 
     def __init__(
         self,
@@ -121,7 +122,7 @@ class LinearModel(StructuredObjective):
         return replaced(self, intercept=False, _finds_intercept=True)
 
     def centred(self) -> "LinearModel":
-        """The same minimum over the intercept, from columns and targets whose means have been taken off."""
+        """The model with centred columns and targets, which has the same minimum over the intercept."""
         design, loss = self.design, self.loss
         of_columns, of_targets = jnp.zeros(design.shape[1], self.l2.dtype), jnp.zeros_like(self.l2)
         if isinstance(design, Array) and design.dtype == jnp.float32 and design.size <= _LARGEST_COPY:
@@ -136,7 +137,7 @@ class LinearModel(StructuredObjective):
         return jnp.mean(self.loss.weighted(image), axis=-1, keepdims=True)
 
     def _intercept_terms(self, x: Array, image: Array) -> Array:
-        """The terms whose sum is the best intercept for the data as they were given, one in each row."""
+        """Rows that add up to the best intercept for the original, uncentred data."""
         assert self._means is not None
         (of_columns, of_targets), mean = self._means, self._mean_prediction(image)
         own = best_intercept(self.loss, image - mean)
@@ -224,7 +225,7 @@ class LinearModel(StructuredObjective):
         return None if squares is None else (squares + self._ridge).T.ravel()
 
     def hessian_as_gram(self, point: Lifted) -> tuple[Design, Array, Array] | None:
-        """With several outputs, this is the mean of the Hessian's blocks for each of them."""
+        """With several outputs, this is the mean of the Hessian's diagonal blocks, one for each output."""
         if not self._design.has_rows:
             return None
         curvatures = self._curvatures(point)

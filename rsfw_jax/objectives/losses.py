@@ -36,7 +36,7 @@ class Loss(eqx.Module):
     function: Callable[[Array, Array], Array]
     targets: Array
     weights: Array | None = None
-    """Their mean is 1."""
+    """The samples' weights, scaled to a mean of 1."""
 
     def __call__(self, predictions: Array) -> Array:
         return jnp.mean(self.weighted(self.function(predictions, self.targets)))
@@ -106,7 +106,7 @@ def require_classes(labels: Array, count: float, name: str) -> None:
 
 
 def _relative_weights(weights: Any, samples: int) -> Array:
-    """Weights that are out of range and traced become NaN."""
+    """The weights scaled to a mean of 1. Invalid weights raise an error, or become NaN if they are traced."""
     values = one_per_sample(weights, samples, "weights")
     known = checks.concrete(values)
     if known is not None and not (np.all(np.isfinite(known) & (known >= 0)) and np.any(known > 0)):

@@ -1,8 +1,12 @@
 """The noise in f and its gradient, by Moré and Wild's estimate from neighbouring points.
 
-A bound on the gap takes the computed gradient as exact. It is not where terms cancel, nor on the edge of f's
-domain, where JAX may report a finite slope for an infinite one. Both show in the differences between
-neighbouring points.
+A bound on the gap takes the computed value and gradient as exact. They are not where terms cancel, as with
+columns that have large offsets or in Φᵀa for a kernel's ball of large radius. Nor are they on the edge of f's
+domain: JAX gives x·log x a finite slope at 0. Both errors show in the differences between neighbouring
+points, which cost one block of products with the data, or six evaluations of a plain function.
+
+This is a sample and not a proof. It misses an error that is the same at all of those points, such as that of
+adding 10⁸ to f and subtracting it again. A run whose noise exceeds its tolerance ends in `PRECISION_LIMIT`.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +23,7 @@ from ..linalg.vectors import eps, finite_part
 from ..runtime.trees import all_finite
 from .structured import Evaluation, StructuredObjective
 
-# The longer steps go these powers of ε of the way to a point of the set.
+# For each power p, a longer step goes a share εᵖ of the way to the set's centre or to the start.
 _LONGER_POWERS = (0.48, 0.43, 0.38, 0.33)
 # A few samples may all understate the noise in f, so the largest is multiplied by this.
 _SAFETY_FACTOR = 4
@@ -30,15 +34,15 @@ _DEVIATIONS = 3
 class Noise(NamedTuple):
     value: Array
     partials: Any
-    """The objective's partials, and below its gradient, with an independent sample of their error."""
+    """The partials plus an independent sample of their rounding error. `gradient` is perturbed likewise."""
     gradient: Array
 
 
 def _displacements(x: Array, inside: Array, has_image: bool) -> Array:
-    """Two opposite steps that go a few floating-point numbers, and move zeros too.
+    """Two opposite steps from x, a few floating-point numbers long in each entry. Zero entries move too.
 
-    A plain function may add a large constant, which hides so short a step. It gets longer ones as well, which
-    lead towards the point `inside` and so stay in the set.
+    A plain function may add a large constant, which hides so short a step. It gets longer steps as well,
+    which lead towards the point `inside` and so stay in the set.
     """
     roundings = 2 + 16 * (jnp.abs(generic_vector(x)) - 1)  # Between 2 and 6.
     step = jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.5, -eps(x) * roundings * x)
@@ -51,8 +55,8 @@ def _displacements(x: Array, inside: Array, has_image: bool) -> Array:
 def _deviation(objective: StructuredObjective, point: Lifted, partials: Any, images: Any) -> Array:
     """The standard deviation of f that independent errors in the image's entries cause.
 
-    The two neighbours' values may both agree by chance, which a sum of squares over all entries cannot. The
-    image is linear, so its second difference is all error, with six times the variance.
+    The values at both neighbours may agree with f(x) by chance, but a sum of squares over all entries will
+    not vanish. The image is linear, so its second difference is all error, with six times the variance.
     """
     errors = jax.tree.map(lambda own, near: (near[0] - own) + (near[1] - own), point.objective_image, images)
     squares = jax.tree.map(jnp.square, (Lifted(jnp.zeros_like(point.vector), errors), partials))
@@ -62,7 +66,7 @@ def _deviation(objective: StructuredObjective, point: Lifted, partials: Any, ima
 def measure_noise(
     objective: StructuredObjective, point: Lifted, evaluation: Evaluation, gradient: Array, inside: Array
 ) -> Noise:
-    """The noise at `point`, where f has this evaluation and gradient. `inside` is in the set too."""
+    """The noise at `point`, where f has this evaluation and gradient. `inside` is any point of the set."""
     x, (value, partials) = point.vector, evaluation
     has_image = bool(jax.tree.leaves(point.objective_image))
     near = x[None] + _displacements(x, inside, has_image)

@@ -34,7 +34,7 @@ class Padded(StructuredObjective):
         return jnp.pad(self.objective.adjoint(weights, like[: self.size]), (0, self.padding))
 
     def curvature_floor(self) -> Array | None:
-        """One for each entry."""
+        """A floor for each entry: the objective's own, and zero on the padding."""
         least = self.objective.curvature_floor()
         return None if least is None else jnp.pad(jnp.full(self.size, least), (0, self.padding))
 

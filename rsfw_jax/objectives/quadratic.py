@@ -44,7 +44,7 @@ class Quadratic(StructuredObjective):
         return replaced(conformed, hessian=self.hessian.conformed_to(layout.flat, "hessian"))
 
     def find_fault(self) -> Array:
-        """A start at zero is not multiplied by the Hessian, so a NaN in that has to be found here."""
+        """A start at zero is not multiplied by the Hessian, so a NaN in the Hessian has to be found here."""
         if isinstance(
             self.hessian, Diagonal | Sparse
         ):  # A sparse one's symmetry was checked when it was given.

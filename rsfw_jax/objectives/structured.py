@@ -1,4 +1,4 @@
-"""The solver's view of an objective: a cheap function of the variable and of a dear linear image of it."""
+"""The solver's view of an objective: a cheap function of the variable and of its expensive linear image."""
 
 import abc
 import functools
@@ -128,8 +128,8 @@ class StructuredObjective(Objective, KnowsRanks):
         )
         return functools.reduce(jnp.add, jax.tree.leaves(terms))
 
-    # For a section whose rows were drawn. The compiler drops the images that nothing reads, so these take
-    # the route that needs none of the block's.
+    # For sections of random rows. The compiler drops the images that nothing reads, so these methods avoid
+    # reading the images of the block.
 
     def image_with_slopes(self, rows: Rows, partials: Any) -> tuple[Any, Array | None]:
         """The image of a block, and the slopes along its rows if the same pass over the data gives them."""
@@ -176,14 +176,17 @@ class StructuredObjective(Objective, KnowsRanks):
 
     @property
     def knows_metric(self) -> bool:
-        """Whether the set was made from this objective. `factor_hessian` is then given the multiplier alone,
-        and `solve_hessian` the set's first guide."""
+        """Whether the set was made from this objective, which therefore knows its metric.
+
+        `factor_hessian` is then given the multiplier alone as its shift, and `solve_hessian` is given the
+        set's first guide in place of the residual.
+        """
         return False
 
     def hessian_as_gram(self, point: Lifted) -> tuple[Array | Design, Array, Array | float] | None:
         """A matrix A, weights w ≥ 0 and a ridge for which ∇²f is about Aᵀ·diag(w)·A + ridge·I, or None.
 
-        The diagonal, the rough Hessian and the factor then follow.
+        `hessian_diagonal`, `rough_hessian` and `factor_hessian` are then derived from them.
         """
         return None
 
@@ -202,20 +205,20 @@ class StructuredObjective(Objective, KnowsRanks):
         return finite_part(jnp.abs(image @ probe) / (probe @ probe) * alignment**4)
 
     def rough_hessian(self, point: Lifted) -> LowRank | None:
-        """A stand-in for ∇²f that costs about one product, and is made at the start of a dear solve."""
+        """An approximation of ∇²f that costs about one product, made at the start of an expensive solve."""
         if (gram := self.hessian_as_gram(point)) is None:
             # A quadratic is better off with one long run of conjugate gradients.
             diagonal = self.hessian_diagonal(point) if self.is_convex and not self.is_quadratic else None
             return None if diagonal is None else LowRank(diagonal[None][:0], diagonal)
         design = as_design(gram[0])
-        # The normal equations of a narrow least-squares problem leave nothing for a second step.
+        # With all rows, the normal equations solve a narrow least-squares problem in one step.
         rough = approximate_gram(design, gram[1], in_full=self.is_quadratic and design.shape[1] <= NARROW)
         return rough._replace(diagonal=rough.diagonal + gram[2])
 
     def factor_hessian(self, point: Lifted, shift: Array) -> Any:
         """Arrays with which `solve_hessian` nearly inverts ∇²f + diag(shift), or None if there are none.
 
-        The solver weighs their cost against that of its steps, and may call this seldom or never.
+        The solver weighs the cost of making them against its steps, and may call this seldom or never.
         """
         gram = self.hessian_as_gram(point)
         return None if gram is None else factor_of_sampled_gram(as_design(gram[0]), gram[1], gram[2] + shift)

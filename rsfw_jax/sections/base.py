@@ -49,7 +49,7 @@ class SectionFamily(eqx.Module):
         return ()
 
     def first_gap(self, position: Position, memory: Any) -> Array:
-        """A gap that the start is known to exceed. If it is large, the start is not certified."""
+        """A lower bound on the gap at the start. If it is large, no certificate is computed there."""
         return jnp.zeros_like(position.scale)
 
     def record_move(self, memory: Any, position: Position, move: Move) -> Any:

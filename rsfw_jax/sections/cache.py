@@ -16,7 +16,7 @@ from ..runtime.lanes import when
 from .problem import Problem
 from .section import finite_symmetric
 
-# What a second projection shortens to less than this was rounding error inside the span.
+# A row that a second projection shortens to less than this was only rounding error, and is dropped.
 _LEAST_NEW_SHARE = 0.01
 
 
@@ -66,7 +66,7 @@ class Cache(NamedTuple):
         return cls(rows, jnp.pad(gram, (0, free)), jnp.pad(hessian, (0, free)), jnp.int32(len(gram)), anchor)
 
     def extended(self, problem: Problem, candidates: Array) -> tuple["Cache", Array]:
-        """The cache with what is new in `candidates`, and their coordinates in it.
+        """The cache extended to span `candidates`, and their coordinates in it.
 
         Rows are made orthogonal before they are lifted, so cancellation never reaches the images.
         """

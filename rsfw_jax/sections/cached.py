@@ -1,4 +1,10 @@
-"""Guided sections for any set: every row that was paid for is kept, until the cache is full."""
+"""Guided sections for any set: every row is kept with its images, until the cache is full.
+
+Each step adds the residual ∇f + ν∇h, and the same preconditioned by the metric where that is cheap. On a
+quadratic these span a Krylov space. On an `LpBall`, and on a sublevel set that is thin or has a domain, a
+step also adds the projected gradient step. A full cache keeps the iterate, the last step and the directions
+of highest curvature.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +26,7 @@ from .random import gaussian_rows
 from .section import Move, Section, SpannedSection
 
 MOST_GUIDES = 4
-"""The rows that a step adds beside its random ones."""
+"""The most rows that a step adds, apart from its random ones."""
 
 # The cached Hessian is taken afresh once it misjudges the slope at the end of a step by this share.
 _TOLERATED_MODEL_ERROR = 0.2
@@ -53,7 +59,7 @@ class CachedSections(SectionFamily):
     sketch: int = eqx.field(static=True)
     factor_cost: FactorCost | None = eqx.field(static=True)
     newton_budget: int = eqx.field(static=True, default=0)
-    """The products of a truncated Newton direction that replaces the first guide, or zero."""
+    """The budget of products for a truncated Newton direction that replaces the first guide, or zero."""
     is_guided = True
 
     def count_rows(self, size: int) -> int:

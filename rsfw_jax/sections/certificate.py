@@ -11,14 +11,14 @@ from ..objectives.noise import Noise, measure_noise, with_noise
 from ..runtime.lanes import until, when
 from .problem import Position
 
-# If the gradient's noise can change the bound by no more than this share, the set is not asked again.
+# If the gradient's noise can change the bound by no more than this share, the bound is not recomputed.
 _NEGLIGIBLE_SHARE = 0.01
 
 
 class Certificate(NamedTuple):
     gap: Array
     noise: Array
-    """The part of the gap that is owed to noise. It is measured only where the run might end."""
+    """The part of the gap that is due to noise. It is measured only where the run might end."""
 
     @classmethod
     def none(cls, like: Array) -> "Certificate":
@@ -34,7 +34,10 @@ class _Pass(NamedTuple):
 
 
 def certify(position: Position, request: Request, start: Array) -> Certificate:
-    """The set's bound is traced once, in a loop whose second pass gives it the perturbed gradient."""
+    """The certificate at `position`.
+
+    The set's bound is traced only once, in a loop whose second pass gives it the perturbed gradient.
+    """
     (objective, geometry, _), point, exact = position.problem, position.point, position.gradient()
 
     def measured(_: Noise) -> Noise:

@@ -1,4 +1,9 @@
-"""Guided sections: rows chosen by the problem, kept in a cache, with a few random ones."""
+"""Guided sections: rows chosen by the problem, kept in a cache, with a few random ones.
+
+A random section keeps only about d/n of the progress, so most rows are chosen, as in SESOP and Hager's
+sequential subspace method. The random rows carry the paper's guarantee. Which family is used depends on the
+cost of a Hessian product, estimated when the problem is traced.
+"""
 
 from typing import Any
 
@@ -29,26 +34,26 @@ from .subspace import SubspaceSections
 from .unit_ball import is_scaled_ball
 from .whole_ball import WholeBall
 
-# A sketch of this many rows, which with the iterate is a round number, costs a few passes over dense data.
-# It pays only well below the whole space.
+# A sketch of _DEFAULT_SKETCH rows (64 with the iterate) costs a few passes over dense data. It is worthwhile
+# only with more than _SMALLEST_SKETCHED variables.
 _DEFAULT_SKETCH = 63
 _SMALLEST_SKETCHED = 256
 # Up to this size the cache holds the whole space, so that the steps become Newton's.
 _SMALL_PROBLEM = 64
 # A cache always spans the iterate and the last step.
 _ESSENTIAL_ROWS = 2
-# Beside its guides, a section for sampled gradients spans two rows that lead inwards and two estimates.
+# Besides its guides, a section for sampled gradients spans two rows that lead inwards and two estimates.
 _ROWS_FOR_SAMPLES = 4
-# A default sketch leaves the rest of a small cache to the steps.
+# A default sketch takes at most this share of a small cache, and leaves the rest to the steps.
 _SKETCH_SHARE = 2 / 3
-# Beyond the whole space a cache needs only room for a few steps' rows, which turn out to be dependent.
+# A cache that spans the whole space needs spare room only for this many steps' rows, which are dependent.
 _SPARE_STEPS = 3
-# Before a factor that costs this many steps, it pays to try a sketch, even if easy problems need neither.
+# If a factor costs this many steps or more, a sketch is tried first, though easy problems need neither.
 _EXPENSIVE_FACTOR = 48
-# A step reads its cache several times, which should cost little beside its products.
+# A step reads its cache several times, so the cache is this many times smaller than what a product reads.
 _READS_OF_CACHE = 16
 _SMALLEST_CACHE = 5
-# Where a diagonal is all that is known, as of a sparse design, more rows cost more than the steps they save.
+# With only the Hessian's diagonal, as for a sparse design, more rows cost more than the steps they save.
 _CACHE_BESIDE_DIAGONAL = 6
 # A default cache takes at most this many bytes, unless that leaves it too few rows to work with.
 _CACHE_BUDGET = 1 << 28
@@ -57,8 +62,8 @@ _CACHE_BUDGET = 1 << 28
 class Guided(SectionFamily):
     """The default sections: rows that follow the problem, and fresh random rows.
 
-    Where products with the data are cheap, conjugate gradients lead the rows. Where they are dear, or if
-    `cache` or `sketch` is given, a cache keeps earlier rows.
+    Where products with the data are cheap, conjugate gradients give the rows. Where they are expensive,
+        or if `cache` or `sketch` is given, a cache keeps earlier rows.
 
     With mini-batch gradients, as in `optimizer`, nothing is cached: `cache` and `sketch` have no effect.
 
@@ -102,7 +107,7 @@ class Guided(SectionFamily):
         return replaced(self, random=min(self.random, layout.size), preconditioner=preconditioner)
 
     def fitted_to(self, problem: Problem, like: Array) -> SectionFamily:
-        """Sampled gradients leave nothing worth remembering, and get this family's own sections."""
+        """The family that suits the problem. Sampled gradients, not worth caching, keep this one."""
         if not problem.estimator.is_exact:
             return self
         is_free_to_choose = self.cache is None and self.sketch is None and is_scaled_ball(problem.geometry)
@@ -127,10 +132,12 @@ class Guided(SectionFamily):
         return CachedSections(self.random, self.preconditioner, capacity, keep, sketch, cost, products)
 
     def _over_scaled_ball(self, problem: Problem, like: Array) -> SectionFamily | None:
-        """A cache pays only for an objective that can guide it well enough to need few dear steps.
+        """The family for a ball or a diagonal ellipsoid, or None to use the general cache.
 
-        None is for one whose factor is too large or dear and which has no rough Hessian, such as a kernel
-        with very many features. Its steepest axes are few, and the general cache's small sketch finds them.
+        A cache is worthwhile only if the objective's guides are good enough to need few expensive steps. None
+        is for an objective whose factor is too large or expensive and which has no `rough_hessian`, such as a
+        kernel with about 3,000 features or more. It has few large eigenvalues, and the general cache's small
+        sketch finds them.
         """
         work = problem.product_work(like)
         is_expensive, form = work > costs().cached_step, problem.lifted_form(like)

@@ -1,7 +1,8 @@
-"""A truncated Newton direction, for a set of any shape whose products are cheap beside a cached step.
+"""A truncated Newton direction, for a set of any shape whose products are cheap relative to a cached step.
 
-Conjugate gradients run on the Lagrangian's Hessian along the boundary. The section then bends their result
-back onto the set, as in Hager's sequential subspace method.
+Conjugate gradients run on the Lagrangian's Hessian in the boundary's tangent space. Minimising over the
+section then returns to the set, as in Hager's sequential subspace method. Products are this cheap with a
+graph or a sparse metric, for example.
 """
 
 import jax.numpy as jnp
@@ -17,18 +18,19 @@ from ..runtime.trees import tree_bytes
 from ..runtime.work import estimated_work
 from .problem import Position, Problem
 
-# A cached step costs about this much work for each number in a lifted row, beside its factorisations.
+# A cached step costs about this much work for each number in a lifted row, apart from its factorisations.
 _WORK_PER_NUMBER = 600
-# The direction pays if a step's own work buys at least so many products. More are seldom used well at first.
+# The direction is worthwhile if a cached step costs at least _FEWEST_PRODUCTS products. More than
+# _MOST_PRODUCTS seldom help in the first steps.
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 16
-# The budget grows by its first size in so many steps, up to this many times that.
+# The budget grows by its initial size every _STEPS_PER_GROWTH steps, up to _MOST_GROWTH times that size.
 _STEPS_PER_GROWTH, _MOST_GROWTH = 4, 32
 # Conjugate gradients stop at this share of their first residual, since the multiplier is only an estimate.
 _FORCING = 0.03
 
 
 def newton_budget(problem: Problem, like: Array, product_work: float) -> int:
-    """The products of the first direction, or zero where the set has guides of its own or none would pay."""
+    """Products for the first direction: zero if it is not worthwhile or the set has its own guides."""
     geometry = problem.geometry
     if len(geometry.constraints) != 1 or geometry.guides or geometry.projected_step:
         return 0

@@ -1,7 +1,8 @@
-"""When to pay for an objective's own preconditioner.
+"""When to compute the factor of an objective's own preconditioner, from `factor_hessian`.
 
-Its factor may cost as much as many steps. So it is made only once the run has taken that many, or at its
-present rate will need that many more: an easy problem never pays, and a hard one at most doubles its cost.
+A factor may cost as much as many steps. So it is made only once the run has taken that many, or at its
+present rate will need that many more: an easy problem ends without one, and a hard one at most doubles its
+cost. It is renewed when the multiplier or the Hessian has changed.
 """
 
 import functools
@@ -23,28 +24,30 @@ from .problem import Position, Problem
 from .section import Move
 from .unit_ball import is_scaled_ball, metric_diagonal
 
-# The multiplier must have settled, and the rate of convergence shown itself.
+# No factor is made before this step: the multiplier must settle, and the rate of convergence be measurable.
 _EARLIEST_STEP = 2
-# A factor is worth making again, before the steps have cost as much, once the multiplier is off by this.
+# A factor may be renewed early, before the steps have cost as much, once the multiplier is off by this ratio.
 STALE_FACTOR = 4
 # Far from the optimum the multiplier may be much too low. It is taken as at least this share of gap/R²,
-# which bounds it from above while the iterate is well inside.
+# since gap/R² bounds it from above while the iterate is well inside.
 LEAST_SHARE_OF_BOUND = 0.003
-# A factor may hold this share of the numbers that a product reads, and this many in all. Every lane of a
-# sweep has its own, and making one takes a few more matrices of its size.
+# A factor may hold _LARGEST_SHARE of the numbers that a product reads, up to _MOST_NUMBERS. Every lane of a
+# sweep has its own factor, and making one takes a few more matrices of its size.
 _LARGEST_SHARE, _MOST_NUMBERS = 1 / 8, (1 << 24) + (1 << 22)
-# Where a product is far dearer than that, as with features that are never stored, it may hold more.
+# For far more expensive products, as with features that are never stored, these limits allow a larger one.
 _SMALL_SHARE, _MOST_NUMBERS_AT_ALL = 1 / 256, (1 << 26) + (1 << 22)
-# A lane carries its factor's room even if it never fills it. Where the steps have good guides anyway, a
-# factor of more than this many numbers saves about what it costs, unless it is within this share.
+# A lane allocates its factor even if it never computes it. Where the steps have good guides anyway, a factor
+# saves only about what it costs once it exceeds both _FEW_NUMBERS and _SHARE_BESIDE_GUIDES of a product's
+# work.
 _FEW_NUMBERS, _SHARE_BESIDE_GUIDES = (1 << 22) + (1 << 20), 1 / 32
 _COPIES_OF_FACTOR = 2
 
 
 class FactorCost(NamedTuple):
     steps: int
+    """The number of steps that take as much work as the factor."""
     rows: int
-    """The lifted rows that take as much memory."""
+    """The number of lifted rows that take as much memory."""
 
 
 def factor_form(problem: Problem, like: Array) -> Any:
@@ -54,7 +57,7 @@ def factor_form(problem: Problem, like: Array) -> Any:
 
 
 def factor_cost(problem: Problem, like: Array, work: float) -> FactorCost | None:
-    """None if the objective has no factor, or it would be large beside the `work` of a product."""
+    """The cost of the objective's factor; None if it has none, or it is too large for a product's `work`."""
     objective, point, factor = problem.objective, problem.lift(Rows(like)), factor_form(problem, like)
     most = max(min(_LARGEST_SHARE * work, _MOST_NUMBERS), min(_SMALL_SHARE * work, _MOST_NUMBERS_AT_ALL))
     numbers = tree_bytes(factor) / like.dtype.itemsize
@@ -81,9 +84,9 @@ class KeptFactor(NamedTuple):
     made_at: Array
     """The step of the last factor, or zero."""
     multiplier: Array
-    """The one that it was made for."""
+    """The multiplier that the factor was made for."""
     is_outdated: Array
-    """Whether the Hessian has changed much since."""
+    """Whether the Hessian has changed much since the factor was made."""
     lowest_gaps: Array
     """The lowest estimated gap so far, and what that was one and two steps ago."""
 
@@ -131,7 +134,7 @@ class KeptFactor(NamedTuple):
         return when(is_due, afresh, self)
 
     def guide(self, position: Position, gradient: Gradient, otherwise: Array) -> Array:
-        """A Newton direction once there is a sound factor, and until then the guide that is given."""
+        """A Newton direction once there is a finite factor, and until then the guide `otherwise`."""
         objective, geometry, _ = position.problem
         solve = functools.partial(objective.solve_hessian, self.factor)
         if not is_scaled_ball(geometry):

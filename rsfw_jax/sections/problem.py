@@ -69,7 +69,7 @@ class Position(NamedTuple):
     evaluation: Evaluation
     step_index: Array
     scale: Array
-    """About how much f varies, to which its rounding is relative."""
+    """About how much f varies. The rounding error of f is taken relative to this."""
     observed: Any
     """The partials that the oracle is given: the evaluation's, or a stochastic estimate."""
     estimates: Sequence[Array] = ()
@@ -86,7 +86,7 @@ class Position(NamedTuple):
         objective, geometry, _ = self.problem
         vector = objective.gradient(self.observed, self.point.vector) if known is None else known
         outward = self.problem.outward(self.point)
-        # About the origin the point's own images give the slope, and the gradient may never be needed.
+        # For a set centred at 0, the point's images give the slope, and the gradient may never be needed.
         slope = (
             objective.slopes(outward, self.observed) if geometry.center is None else vector @ outward.vector
         )

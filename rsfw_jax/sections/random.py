@@ -26,9 +26,9 @@ def haar(key: Any, n: int, d: int, batch: int | tuple[int, ...] = (), *, dtype: 
 
 
 def gaussian_rows(key: Array, count: int, size: int, dtype: Any) -> Array:
-    """Both dtypes start from the same 32 random bits, so a seed gives them the same sections to rounding."""
+    """Both dtypes use the same 32 random bits, so a seed gives the same normal rows in each, to rounding."""
     uniform = jax.random.uniform(key, (count, size), jnp.float32).astype(dtype)
-    # Half a spacing more centres the values, and keeps them off −1, where the inverse is infinite.
+    # Adding half a grid spacing centres the values, and keeps them off −1, where `erf_inv` is infinite.
     return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1 + float(jnp.finfo(jnp.float32).eps))
 
 

@@ -48,7 +48,7 @@ class Move(NamedTuple):
     target: Any = 0
     """The `Target` that the step went towards, if the rule used the section's model."""
     notes: Any = None
-    """What the section's model noted for its family, if the rule used that."""
+    """The notes that `Model.after` returned for the section's family, if the rule used the model."""
 
 
 class Target(enum.IntEnum):
@@ -86,7 +86,7 @@ class Section(abc.ABC):
 
     @staticmethod
     def along(position: Position, rows: Rows, *, drawn: bool = False) -> "SpannedSection":
-        """The section that `rows` span. They are `drawn` if every step's have one distribution."""
+        """The section that `rows` span. `drawn` says that they are random, with one law for all steps."""
         objective, geometry, _ = position.problem
         image, slopes = (
             objective.image_with_slopes(rows, position.observed) if drawn else (objective.image(rows), None)
@@ -114,7 +114,7 @@ class Section(abc.ABC):
         return kept_inside(problem.geometry, self.position.point, problem.lift(Rows(step)))
 
     def model(self) -> Model | None:
-        """None if the section is too large to have one."""
+        """The quadratic model of f on the section, or None if the section is too large to have one."""
         return None
 
 
@@ -149,7 +149,7 @@ class SpannedSection(Section):
     drawn_rows: Rows | None = None
     """None for rows that were chosen rather than drawn."""
     hessian: Array | None = None
-    """Given only if the rows' images are all at hand."""
+    """The compressed Hessian. It is given only if the rows' images are all available."""
     random_part: Array | None = None
     """The coordinates of the random rows, where they are only a part of the section."""
     lead: Array | None = None

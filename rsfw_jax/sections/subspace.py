@@ -1,7 +1,7 @@
-"""Guided sections over a ball or a diagonal ellipsoid, for an objective whose images are dear.
+"""Guided sections over a ball or a diagonal ellipsoid, for an objective whose images are expensive.
 
-A step costs one product for the gradient and one to lift one guide, which joins a cache. So the guide must
-be good: it is the minimum of the objective's rough model, or the residual times its preconditioner.
+A step costs one product for the gradient and one to lift one guide, which joins a cache. So the guide must be
+good: it minimises the model with the objective's `rough_hessian`, or is the preconditioned residual.
 """
 
 import dataclasses
@@ -23,12 +23,13 @@ from .problem import Position
 from .section import Model, Move, Section, SpannedSection, Target, short_step_bound
 from .unit_ball import UnitBall, metric_diagonal
 
-# A rough model is solved to this share of its first residual, in products that cost next to nothing. One
-# that is small enough to be kept whole may be exact, and is solved to the end.
+# The approximate model is solved to this share of its first residual, in products that cost next to nothing.
+# A model that is small enough to be kept at full rank may be exact, and is solved to full accuracy.
 _FORCING = 0.003
 _BUDGET = 512
-# A run that has no factor to turn to, and has taken this many steps, is ill-conditioned. Its guides then come
-# from the true Hessian, with this many more products in each further step, and to this share of the residual.
+# A run that can have no factor and has taken _PATIENCE steps is ill-conditioned. Its guides then come from
+# conjugate gradients on the true Hessian, to _LOOSE_FORCING of the residual, with a budget that grows by
+# _MORE_PRODUCTS in each step.
 _PATIENCE, _MORE_PRODUCTS, _LOOSE_FORCING = 24, 16, 0.03
 
 
@@ -37,7 +38,7 @@ class _Memory(NamedTuple):
     gradient: Array
     """∇f at the iterate. It is taken at the end of a step, where it also tells whether to stop."""
     curvature: LowRank | Array
-    """A rough Hessian, or else a typical eigenvalue."""
+    """An approximate Hessian, or else a typical eigenvalue."""
     seed: Array
 
 
@@ -109,7 +110,7 @@ def _gradient_after(position: Position, move: Move) -> Array:
 
 
 def _renewed(rough: LowRank, position: Position, cached: Any) -> LowRank:
-    """A diagonal costs only one pass, and is taken afresh with the cache's own Hessian."""
+    """`rough`, recomputed whenever the cache's Hessian is, if it is a diagonal and so costs only one pass."""
     if not rough.is_diagonal:
         return rough
 
@@ -128,6 +129,7 @@ def to_minimum(
     forcing: float,
     budget: Array | int,
 ) -> Array:
+    """The step to the quadratic model's minimum over the set, in the user's variables."""
     start, first = ball.point, ball.at_rest()
     product, squared_residual = ball.scaled(hessian_times), jnp.sum(first.direction**2)
     run = minimize_in_ball(

@@ -36,7 +36,7 @@ def semi_axes(geometry: Geometry) -> Array:
 
 
 class UnitBall(NamedTuple):
-    """The objective is scaled too, to a gradient of length 1, so that no square overflows."""
+    """A point and its gradient in those variables. f is scaled to ‖gradient‖ = 1, so no square overflows."""
 
     point: Array
     gradient: Array
@@ -51,7 +51,7 @@ class UnitBall(NamedTuple):
     def at(
         cls, geometry: Geometry, x: Array, gradient: Array, known: tuple[Array, Array] | None = None
     ) -> "UnitBall":
-        """The `length` and the `room` may be `known` already."""
+        """The scaled form of `x` and its `gradient`. The `length` and the `room` may be `known` already."""
         axes = semi_axes(geometry)
         point, scaled = geometry.from_center(x) / axes, axes * gradient
         length, room = known or (norm(scaled), jnp.maximum(1 - jnp.sum(point**2), 0))
@@ -79,7 +79,7 @@ class UnitBall(NamedTuple):
         return divide(self.axes, self.length)
 
     def at_rest(self) -> TrustRegionRun:
-        """The state from which `minimize_in_ball` sets out."""
+        """The initial state for `minimize_in_ball`."""
         return at_rest(self.point, self.gradient, self.room)
 
     def scaled(self, hessian_times: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -99,7 +99,7 @@ class UnitBall(NamedTuple):
         return precondition
 
     def spectral(self, hessian: LowRank, shift: Array | float = 0.0) -> Preconditioner:
-        """The same for a `hessian` that is small enough to be diagonalised."""
+        """The preconditioner for a `hessian` that is small enough to be diagonalised."""
         scales = self.weights * self.axes
         rows = hessian.rows * jnp.sqrt(scales)
         curvatures, basis = eigh(rows.T @ rows + jnp.diag(scales * hessian.diagonal))
@@ -142,7 +142,7 @@ class UnitBall(NamedTuple):
         return times(region.vertex(inner(rows, self.gradient)), rows)
 
     def random_segment(self, seed: Array, step_index: Array, count: int) -> tuple[Array, Array, Array]:
-        """That step in the user's variables, with its gap and its squared length."""
+        """The step of `to_random_vertex` in the user's variables, with its gap and its squared length."""
         scaled = self.to_random_vertex(seed, step_index, count)
         step = self.axes * scaled
         slope, squared_length = dots((self.gradient, scaled), (step, step))

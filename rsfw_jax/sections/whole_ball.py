@@ -20,7 +20,7 @@ from .section import Model, Move, Section, Target, WholeSection, short_step_boun
 from .subspace import gap_at, to_minimum
 from .unit_ball import UnitBall
 
-# The model is minimised to this share of its first residual, in at most so many products.
+# The model is minimised to _FORCING times its first residual, in at most _BUDGET products.
 _FORCING, _BUDGET = 1e-3, 1024
 
 
@@ -45,7 +45,7 @@ class _Section(WholeSection):
         return False
 
     def model(self) -> Model:
-        """For a rule of the user's that builds on `Corrective`."""
+        """The quadratic model. Only a user's rule that builds on `Corrective` asks for it."""
         position, given = self.position, self.family.preconditioner
         (objective, geometry, _), point = position.problem, position.point
         ball = UnitBall.at(geometry, point.vector, position.gradient().vector)

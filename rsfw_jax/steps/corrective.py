@@ -1,4 +1,8 @@
-"""The step that minimises a quadratic model over the whole section."""
+"""The step that minimises a quadratic model over the whole section.
+
+In an ellipsoid that is a small trust-region problem, solved by one eigendecomposition. On other sets Newton
+steps add the constraint's curvature.
+"""
 
 from typing import Any
 
@@ -15,7 +19,7 @@ from .segment import Segment
 
 # A search towards the model's minimum stops at this share of the first slope: the next step does the rest.
 SLOPE_TOLERANCE = 0.25
-# A step that gains less than this share of what the model promised shows that the model is wrong.
+# A step that gains less than this share of the predicted decrease shows that the model is wrong.
 LEAST_SHARE_OF_PROMISE = 0.1
 
 

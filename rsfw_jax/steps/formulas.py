@@ -67,7 +67,7 @@ class SectionCurvature(Rule):
     """The short step with L = safety · λ_max(P·∇²f·Pᵀ), or the objective's bound on that matrix.
 
     L is taken from the first section, and again every `refresh` steps if that is given. Guided
-    sections differ too much from step to step for that, and take it every time.
+    sections differ too much from step to step for that, so L is recomputed for each of them.
     """
 
     safety: Array

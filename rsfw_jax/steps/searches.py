@@ -1,7 +1,11 @@
 """Step sizes found by searching along the segment.
 
-Both searches lean on slopes. A gap of 1e-4 can correspond to a decrease of 1e-9, which float32
-values cannot show and float32 slopes can.
+Both searches rely on slopes. A gap of 1e-4 can correspond to a decrease of 1e-9, which float32 values cannot
+show and float32 slopes can.
+
+Both back away from points where f or its slope is not finite, so f need not be defined on the whole set.
+Steps can still jam at the edge of f's domain, and the run then ends `NONFINITE`. Where possible, state the
+domain with `Bounds` or `LinearInequality`.
 """
 
 from typing import Any, NamedTuple
@@ -18,11 +22,12 @@ from .segment import Probe, Segment
 
 # Enough halvings to get from 1 to the rounding of float64.
 MAX_TRIALS = 60
-# With no lower end yet, a bracket shrinks by this factor. It is halved geometrically while it is this wide.
+# While a bracket's lower end is zero, its upper end is divided by _RETREAT. While the ratio of its ends
+# exceeds _WIDE_BRACKET, it is bisected at their geometric mean.
 _RETREAT = 8
 _WIDE_BRACKET = 4
-# The estimate of L falls by this factor at each step. After a failed trial it grows within these bounds,
-# or by the last factor if f was not finite there.
+# The estimate of L is multiplied by _OPTIMISM at each step. After a failed trial it grows by a factor between
+# _LEAST_GROWTH and _MOST_GROWTH, or by _BLIND_GROWTH if f was not finite there.
 _OPTIMISM = 0.9
 _LEAST_GROWTH, _MOST_GROWTH, _BLIND_GROWTH = 2, 1e3, 4
 
@@ -43,7 +48,7 @@ class Bracket(NamedTuple):
         return cls(zero + 1, zero, zero, zero + 1, zero, jnp.int32(0))
 
     def narrowed(self, first_slope: Array, slope: Array, is_falling: Array) -> "Bracket":
-        """After a trial that found this `slope`. The first slope is the one at step size zero."""
+        """The bracket after its trial found this `slope`. `first_slope` is the slope at step size zero."""
         low_slope = jnp.where(self.low == 0, first_slope, self.low_slope)
         low, low_slope = select(is_falling, (self.trial, slope), (self.low, low_slope))
         high, high_slope = select(is_falling, (self.high, self.high_slope), (self.trial, slope))
@@ -143,6 +148,6 @@ class Backtracking(Rule):
         probe, curvature, accepted, trials = jax.lax.while_loop(
             lambda state: ~state[2] & (state[3] < MAX_TRIALS), attempt, start
         )
-        # A first trial that passes says nothing new about L: its curvature may be only the floor.
+        # A first trial that passes says nothing new about L: its curvature may be just the floor, `gap`.
         estimate = jnp.where(trials == 1, _OPTIMISM * memory, divide(curvature, squared_length))
         return segment.move_to(probe), jnp.where(accepted & (gap > 0), estimate, memory)

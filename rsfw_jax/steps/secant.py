@@ -1,4 +1,4 @@
-"""The step for variance-reduced gradients, which reads its length off the batches."""
+"""The step for variance-reduced gradients, whose length comes from secants of the batches' gradients."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..sections.section import Move, Section, SpannedSection
 from .base import Rule
 from .segment import Segment
 
-# The weight of the newest secant in the pool.
+# The weight of the newest secant in the running means.
 _NEWEST = 0.05
 # A step of 1/L is stable, but leaves the batches' noise about as large as the error that it came from.
 _SAFETY = 2
@@ -23,7 +23,7 @@ _TRIAL_STEP = 0.01
 class SecantStep(Rule):
     """The projected gradient step in the section, with L = E‖y‖²/E⟨y, s⟩ over the recent batches.
 
-    Here y is the change in a batch's gradient over the displacement s. That quotient holds the batches'
+    Here y is the change in a batch's gradient over the displacement s. That quotient reflects the batches'
     variance as well as their curvature, so small batches get short steps.
     """
 

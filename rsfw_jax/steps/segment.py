@@ -12,7 +12,7 @@ from ..runtime.trees import all_finite
 from ..sections.problem import Position
 from ..sections.section import Move, Section
 
-# A difference of values has two good digits beyond this many times their rounding.
+# A difference of values has two correct digits once it exceeds this many times their rounding error.
 MEASURABLE = 100
 
 
