@@ -1,6 +1,6 @@
 """A block of constraints: a function whose values are the *rows*, applied to each of some slices of x.
 
-The rows lie between a lower and an upper side, or in second-order cones.
+The rows lie between a lower and an upper bound, their *sides*, or in second-order cones.
 """
 
 import abc
@@ -33,7 +33,7 @@ def everywhere(like: Array) -> Interval:
 
 
 class RowFunction(eqx.Module):
-    """By default it is affine, and its derivatives are JAX's."""
+    """A constraint function with one value for each row. By default it is affine, with JAX's derivatives."""
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array:
@@ -41,7 +41,7 @@ class RowFunction(eqx.Module):
 
     @abc.abstractmethod
     def sides(self, like: Array) -> Interval:
-        """The lowest and the highest value of each row."""
+        """The lower and the upper bound of each row."""
 
     @property
     def degree(self) -> float:
@@ -54,7 +54,7 @@ class RowFunction(eqx.Module):
         return 0
 
     def prepared(self, like: Array) -> "RowFunction":
-        """The function with its one-off work done. All below but `find_fault` need that."""
+        """The function with its one-off work done. The methods below need that, except `find_fault`."""
         return self
 
     def find_fault(self, like: Array) -> Array:
@@ -62,12 +62,12 @@ class RowFunction(eqx.Module):
         return no_fault()
 
     def where(self, is_used: Array, x: Array) -> Array:
-        """The rows, as constants if none `is_used`."""
+        """The rows at x. They have zero derivatives unless some entry of `is_used` is true."""
         function, x = tangents_only_if(jnp.any(is_used), (self, x))
         return function(x)
 
     def row_scales(self, like: Array) -> Array:
-        """For a cone, by what each entry of its set's vector was multiplied to give the row."""
+        """For a cone, the factor by which each row scales the corresponding entry of the member's vector."""
         raise NotImplementedError
 
     def linearise(self, x: Array) -> Linearisation:
@@ -80,16 +80,16 @@ class RowFunction(eqx.Module):
         return jax.linearize(jax.grad(lambda x: weights @ self(x)), x)[1]
 
     def least_curvature(self, x: Array, weights: Array) -> LinearMap:
-        """The product with a matrix that this Hessian is nowhere below."""
+        """The product with a matrix that bounds the Hessian of `hessian_operator` from below at every x."""
         return jnp.zeros_like
 
     def enclosing_box(self, like: Array) -> Interval:
-        """Bounds on the entries of the points that it admits."""
+        """Lower and upper bounds on the entries of the points that satisfy the rows."""
         return everywhere(like)
 
 
 class OnSlices(eqx.Module):
-    """An object for flat vectors, which acts on each slice that `view` takes."""
+    """A `function` of flat vectors, a `RowFunction` or a `SimpleSet`, applied to each slice of `view`."""
 
     function: Any
     view: View = eqx.field(static=True, default=View())
@@ -116,7 +116,7 @@ class Block(OnSlices):
     function: RowFunction
 
     def prepared(self, like: Array) -> "Block":
-        """What the slices share is prepared once."""
+        """The block with its function prepared: once if the slices share it, and else for each slice."""
         first = self.view.take(like)[(0,) * len(self.is_stacked)]
 
         def prepare(function: RowFunction) -> RowFunction:
@@ -127,7 +127,7 @@ class Block(OnSlices):
         return replaced(self, function=prepare(self.function))
 
     def __call__(self, x: Array, is_used: Array | None = None) -> Array:
-        """The rows. A slice none of whose rows `is_used` needs no derivative, as at a norm's centre."""
+        """The rows. Slices with no row in `is_used` need no derivative, and may lack one, as a norm does."""
         if is_used is None or self.function.degree <= 2:
             return self.mapped(lambda function, x: function(x), self.view.take(x)).ravel()
         is_used = is_used.reshape(*self.view.batch, -1)

@@ -1,8 +1,8 @@
 """All the blocks of a set as one system: lower ≤ (x, rows) ≤ upper, with the last rows in cones instead.
 
-Whatever has an entry for each constraint, as values and multipliers do, is one vector. It has the entries of
-x, then the affine rows, then the curved rows, then the rows of the cones. Here x ends with the auxiliary
-variables by which a sum of norms is stated, one for each norm.
+Values, bounds and multipliers are each one vector over all constraints: the entries of x, then the affine
+rows, then the curved (nonlinear) rows, then the rows of the cones. Here x ends with the auxiliary variables
+by which a sum of norms is stated, one for each norm.
 """
 
 import functools
@@ -25,7 +25,7 @@ from .functions import Entries, Epigraph
 from .jacobian import BlockDiagonal, Jacobian
 from .views import View
 
-# Passes of Sinkhorn's scaling, by which the columns' sizes are told from the rows'.
+# Passes of Sinkhorn's scaling, which separates the scales of the affine matrix's columns from its rows'.
 _BALANCING_PASSES = 8
 
 INFINITE_SIDE = 1e20
@@ -33,7 +33,7 @@ INFINITE_SIDE = 1e20
 
 
 class Measured(NamedTuple):
-    """The constraints at a point."""
+    """The constraints' values at a point, with the size of their rounding errors."""
 
     values: Array
     rounding: Array
@@ -56,7 +56,7 @@ def bounds_of(block: Block, like: Array) -> tuple[Array, Array]:
 
 
 def _kept_as_blocks(blocks: Sequence[Block], size: int) -> list[bool]:
-    """Marks the blocks whose Jacobians stay block diagonal. Any two of them have one view, or are apart."""
+    """Marks the blocks whose Jacobians stay block diagonal. Any two have the same view or disjoint ones."""
     views, taken = set(), np.zeros(size, bool)
     for block in sorted(blocks, key=lambda block: -math.prod(block.view.batch)):
         if block.view.batch and not isinstance(block.function, Entries):
@@ -73,19 +73,19 @@ def _joined(parts: Sequence[BlockDiagonal], is_dense: bool) -> BlockDiagonal:
 
 class Constraints(NamedTuple):
     blocks: tuple[Block, ...]
-    """Prepared, and in the order in which they were written."""
+    """The prepared blocks, in the order in which the user wrote them."""
     spans: tuple[slice | None, ...]
     """The place of each block's rows in a vector over all constraints. Bounds have none of their own."""
     lower: Array
     upper: Array
     affine: Jacobian
-    """Of the affine rows, and then of the cones' rows, for which it has one part for each block."""
+    """The Jacobian of the affine rows, and then of the cones' rows, with one part for each block of cones."""
     offsets: Array
     curved: tuple[Group, ...]
     cones: tuple[tuple[slice, int], ...]
     """The place of each block of cones, and the size of one cone."""
     floors: tuple[Array, Array, Array]
-    """What `_least_rounding` gives."""
+    """The floor on the affine rows' rounding errors, from `_least_rounding`."""
     owners: tuple[int, ...]
     """The number of the member that each block belongs to."""
 
@@ -135,7 +135,7 @@ class Constraints(NamedTuple):
         )
         count = sum(len(found[index].values) for group in affine for index in group.indices)
         is_cone = jnp.arange(len(offsets)) >= count
-        # A row of zeros that holds, as padding does, has no slack and an arbitrary multiplier. It is dropped.
+        # A satisfied row of zeros, such as padding, may have no slack and any multiplier. It is dropped.
         is_idle = (jacobian.entrywise(jnp.abs).times(origin + 1) == 0)[:count]
         is_idle &= (low[:count] <= offsets[:count]) & (offsets[:count] <= high[:count])
         is_idle = jnp.pad(is_idle, (0, len(low) - count))
@@ -207,7 +207,7 @@ class Constraints(NamedTuple):
         return Cause.FREE_PART if self.blocks and self.is_free.any() else Cause.OPEN_SET
 
     def multiplier_scales(self) -> Array:
-        """What turns the multipliers of the rows into those of the members' own vectors."""
+        """The factors that convert the rows' multipliers to those of the members' unscaled vectors."""
         scales = jnp.ones_like(self.lower)
         for block, span in zip(self.blocks, self.spans, strict=True):
             if block.function.cone_size:
@@ -222,11 +222,12 @@ class Constraints(NamedTuple):
         return jnp.concatenate([of_entries, of_affine[:split], *of_curved, of_affine[split:]])
 
     def values(self, x: Array, is_used: Array | None = None) -> Array:
-        """They can be differentiated. A slice none of whose rows `is_used` counts as a constant."""
+        """All constraints' values, differentiably. A slice with no row in `is_used` counts as a constant."""
         curved = [each(x, None if is_used is None else is_used[span]) for each, span in self.curved_blocks]
         return self.in_order(x, self.affine.times(x, is_precise=True) + self.offsets, curved)
 
     def measure(self, x: Array) -> Measured:
+        """The constraints at x. A linear row's rounding error is ε·(|a|·|x| + |b|), on its own scale."""
         found = [[self.blocks[index].linearise(x) for index in group.indices] for group in self.curved]
         curved, (fixed, of_rows, of_columns) = list(itertools.chain(*found)), self.floors
         terms = self.affine.entrywise(jnp.abs).times(jnp.abs(x))
@@ -247,7 +248,7 @@ class Constraints(NamedTuple):
         return Jacobian(tuple(map(BlockDiagonal, normals, views)), self.size)
 
     def jacobian(self, entries: tuple[Array, ...], affine: Jacobian | None = None) -> Jacobian:
-        """Of all rows. A scaled `affine` may stand in for the system's own."""
+        """The Jacobian of all rows, given the curved rows' `entries`. `affine` replaces `self.affine`."""
         parts = (self.affine if affine is None else affine).parts
         split = len(parts) - len(self.cones)
         before, normals = parts[:split], self.curved_jacobian(entries).parts
@@ -256,12 +257,12 @@ class Constraints(NamedTuple):
         return Jacobian((*before, *normals, *parts[split:]), self.size)
 
     def curvature(self, x: Array, multipliers: Array, is_least: bool = False) -> LinearMap:
-        """The product with the rows' part of the Lagrangian's Hessian, or with a floor on it."""
+        """The product with the rows' part of the Lagrangian's Hessian, or with a lower bound on it."""
         products = [block.curvature(x, multipliers[span], is_least) for block, span in self.curved_blocks]
         return lambda vector: functools.reduce(jnp.add, (each(vector) for each in products), 0 * vector)
 
     def violations(self, values: Array, allowed: Array) -> Array:
-        """By how much each interval and each cone is missed beyond what is `allowed`, or else zero or NaN."""
+        """The violation of each interval and each cone beyond what is `allowed`: zero if none, or NaN."""
         excess = [(jnp.maximum(self.lower - values, values - self.upper) - allowed)[: self.num_intervals]]
         for span, width in self.cones:
             points, errors = values[span].reshape(-1, width), allowed[span].reshape(-1, width)
@@ -274,7 +275,7 @@ class Constraints(NamedTuple):
         return jnp.sum(self.violations(values, allowed)) == 0
 
     def shares(self, entries: Array) -> list[Array]:
-        """Each block's part of the multipliers. Of equal bounds, the first that was written takes all."""
+        """Each block's part of the multipliers. Of equal bounds, the first gets the whole multiplier."""
         size, shares = self.size, []
         left = entries[:size]
         for block, span in zip(self.blocks, self.spans, strict=True):
@@ -326,12 +327,14 @@ class Constraints(NamedTuple):
 
 
 def _least_rounding(affine: Jacobian, sides: Array, is_cone: Array) -> tuple[Array, Array, Array]:
-    """The part of an affine row's terms that does not shrink with its own entries of x.
+    """A floor on each affine row's rounding error, in units of ε, as (fixed, of_rows, of_columns).
 
-    It is the first result, plus the second times the largest entry of x times the third. A row of zeros may
-    have a side that is a rounded zero, of the size of the other sides. In a row whose side is zero, terms
-    that should all be zero are left with the rounding of a correction to the other entries. At
-    its apex a cone has no terms at all, and takes the scale of x.
+    The floor is fixed + of_rows·max(of_columns·|x|), where `of_columns` holds the scales of the columns.
+
+    `fixed` is |b|. For a row of zeros, whose b may be a rounded zero, it is the largest |b| of any row. A row
+    with b = 0 may have terms that should all be zero, but hold the rounding error of a correction to the
+    other entries, so it gets ε^1.75 of the largest entry. A cone has no terms at all at its apex, and gets ε
+    of that entry.
     """
     sizes = affine.entrywise(jnp.abs)
     ones = jnp.ones(affine.size, sides.dtype)

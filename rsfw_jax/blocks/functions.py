@@ -18,17 +18,20 @@ from .base import Block, Interval, Linearisation, RowFunction, everywhere
 
 
 def has_constant_hessian(function: Callable[[Array], Array], like: Array) -> bool:
-    """A convex function with kinks, such as an ℓ1 norm, may pass too. Its curvature is then no lower."""
+    """Whether `function` is quadratic, as far as its Hessian shows.
+
+    A convex function with kinks, such as an ℓ1 norm, may pass too. The Hessian is then a lower bound.
+    """
     return has_constant_derivative(jax.grad(lambda x: function(x)), like)
 
 
 class Entries(RowFunction):
-    """The entries themselves, between bounds."""
+    """Bounds on the variable: the rows are the entries of x."""
 
     lower: Array
     upper: Array
     is_finite: bool = eqx.field(static=True)
-    """Whether both are known to be finite before the program runs."""
+    """Whether both bounds are known to be finite before the program runs."""
 
     def __call__(self, x: Array) -> Array:
         return x
@@ -120,7 +123,7 @@ class Inequalities(RowFunction):
     h: Callable[[Array], Array]
     level: Array
     strong_convexity: Array | None
-    """A floor on the curvature of every entry."""
+    """A lower bound on the Hessian's eigenvalues for every entry of h."""
     is_quadratic: bool = eqx.field(static=True, default=False)
 
     def prepared(self, like: Array) -> "Inequalities":
@@ -182,7 +185,7 @@ class Conic(RowFunction):
 
 
 class Offsets(RowFunction):
-    """x − center, with no sides. It gives an `Epigraph` its vectors."""
+    """x − center, with no bounds. These are the vectors whose norms an `Epigraph` limits."""
 
     center: Array
 
@@ -202,7 +205,7 @@ class Epigraph(RowFunction):
     affine: RowFunction
     count: int = eqx.field(static=True)
     length: int = eqx.field(static=True)
-    """That of each vector."""
+    """The length of each vector uᵢ."""
 
     @property
     def cone_size(self) -> int:
@@ -229,7 +232,7 @@ class Composed(RowFunction):
     matrix: Array
     offset: Array
     is_section: bool = eqx.field(static=True, default=False)
-    """Whether the offset is feasible but for rounding, and the columns may run along its equalities."""
+    """Whether this is a section: the offset is feasible up to rounding, and columns may keep equalities."""
 
     @property
     def degree(self) -> float:
@@ -275,7 +278,7 @@ class Composed(RowFunction):
             return Linearisation(self(x), columns.reshape(-1, len(x)), self.inner(of_image))
         values, inner, rounding = self.inner.linearise(self._image(x))
         sizes, jacobian = replaced(inner, entries=jnp.abs(inner.entries)), inner.entries @ columns
-        if self.is_section:  # What is left of an equality by columns that run along it is rounding error.
+        if self.is_section:  # Columns that preserve an equality leave only rounding error in its row.
             noise = eps(x) ** 0.75 * jnp.sum(sizes.entries @ jnp.abs(columns), axis=-1, keepdims=True)
             jacobian = jnp.where(jnp.abs(jacobian) <= noise, 0, jacobian)
         return Linearisation(values, jacobian.reshape(-1, len(x)), jnp.fmax(rounding, sizes.times(of_image)))

@@ -1,4 +1,4 @@
-"""The Jacobian of all rows. That of many small blocks is stored block by block."""
+"""The Jacobian of all constraint rows. Where many slices have small Jacobians, it is block diagonal."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -22,11 +22,14 @@ class BlockDiagonal(eqx.Module):
         return math.prod(self.entries.shape[:-1])
 
     def shaped(self, weights: Array) -> Array:
-        """A vector with an entry for each row, as (*batch, r)."""
+        """`weights`, which has an entry for each row, reshaped to (*batch, r)."""
         return weights.reshape(self.entries.shape[:-1])
 
     def times(self, vector: Array, is_precise: bool = False) -> Array:
-        """A sum is added up as a tree. A product's error grows with the length of a row of like terms."""
+        """The product with `vector`.
+
+        `is_precise` adds the terms as a tree. The error of `@` grows with the length of a row of like terms.
+        """
         if not (is_precise or self.view.batch):
             return self.entries @ self.view.take(vector)
         return jnp.sum(self.entries * self.view.take(vector)[..., None, :], axis=-1).ravel()
@@ -47,7 +50,7 @@ class BlockDiagonal(eqx.Module):
 
 
 class Jacobian(eqx.Module):
-    """Its parts, one above the other."""
+    """A Jacobian stored as `BlockDiagonal` parts, stacked vertically."""
 
     parts: tuple[BlockDiagonal, ...]
     size: int = eqx.field(static=True)
@@ -57,7 +60,7 @@ class Jacobian(eqx.Module):
         return sum(part.num_rows for part in self.parts)
 
     def spans(self) -> Iterator[tuple[BlockDiagonal, slice]]:
-        """Each part, with the place of its rows among all."""
+        """Each part, with the slice of the Jacobian's rows that it occupies."""
         ends = np.cumsum([part.num_rows for part in self.parts])
         return ((part, slice(end - part.num_rows, end)) for part, end in zip(self.parts, ends, strict=True))
 
@@ -69,7 +72,7 @@ class Jacobian(eqx.Module):
         return sum(terms[1:], terms[0]) if terms else jnp.zeros(self.size, weights.dtype)
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Jacobian":
-        """`function`, which must leave zeros as they are, of each entry."""
+        """The Jacobian with `function` applied to each entry. It must map zero to zero."""
         return Jacobian(
             tuple(BlockDiagonal(function(each.entries), each.view) for each in self.parts), self.size
         )

@@ -47,7 +47,7 @@ class Slices:
 
     @property
     def _folds(self) -> list[tuple[int, int]]:
-        """For each array, how many entries its axes before the cut one hold, and how many those after."""
+        """For each array, the product of its dimensions before the cut axis, and of those after it."""
         cuts = zip(self.shapes, self.axes, strict=True)
         return [(math.prod(shape[:axis]), math.prod(shape[axis + 1 :])) for shape, axis in cuts]
 
@@ -70,7 +70,7 @@ class Slices:
 
 @dataclasses.dataclass(frozen=True)
 class Paired:
-    """Each slice of the first `size` entries, followed by its own slice of the others, of this `width`."""
+    """Joins each slice of the first `size` entries to its slice of `width` auxiliary variables."""
 
     size: int
     first: "View"
@@ -91,7 +91,7 @@ class Paired:
 
 @dataclasses.dataclass(frozen=True)
 class View:
-    """From vectors of shape (..., n) to (..., *batch, k). The outermost selection comes first."""
+    """Maps vectors of shape (..., n) to slices (..., *batch, k). The outermost selection comes first."""
 
     selections: tuple[Part | Slices | Paired, ...] = ()
 
@@ -121,7 +121,7 @@ class View:
         return taken
 
     def covered(self, size: int) -> np.ndarray:
-        """Marks the entries that it reads."""
+        """Marks the entries of the variable that the view reads."""
         is_read = np.zeros(size, bool)
         is_read[self.take(np.arange(size))] = True
         return is_read

@@ -24,9 +24,9 @@ _MOST_ROWS_NAMED = 8
 def _farkas_certificate(
     members: Members, origin: Array, is_left_out: Array
 ) -> tuple[list[Array], Array, Array]:
-    """Each member's weights, the largest of them 1, and by how much the weighted constraints are missed.
+    """A Farkas certificate: each member's weights, and the violation of the weighted sum of the constraints.
 
-    Also marks the constraints whose weights are negligible.
+    The largest weight of a row is 1. The third result marks the constraints whose weights are negligible.
     """
     constraints = members.constraints(origin)
     constraints = constraints._replace(
@@ -56,11 +56,11 @@ def _inequalities(members: Members, origin: Array) -> Array:
 
 
 def _conflict(members: Members) -> tuple[list[Array], Any]:
-    """One among the equalities if there is one, and else any."""
+    """The weights and the size of a conflict: among the equalities alone if possible, else among all rows."""
     origin = jnp.zeros(members.size, members.listed[0].form.dtype)
     inequalities = _inequalities(members, origin)
     for is_left_out in (inequalities, jnp.zeros_like(inequalities)):
-        # A far larger row can hide a small conflict in its rounding. The second try leaves such rows out.
+        # A large row's rounding error can hide a small conflict, so a retry omits rows of negligible weight.
         for _ in range(2):
             shares, amount, is_negligible = _farkas_certificate(members, origin, is_left_out)
             if amount > 0:
@@ -79,7 +79,7 @@ def _listed(rows: Any) -> str:
 
 
 def describe_conflict(members: Members) -> str:
-    """Some sentences on the conflict. There are none if the data are traced, or if only bounds cross."""
+    """The conflict, in words for an error message. Empty if the data are traced, or if only bounds cross."""
     if any(checks.concrete(leaf) is None for leaf in jax.tree.leaves(members) if isinstance(leaf, jax.Array)):
         return ""
     with jax.core.eval_context():

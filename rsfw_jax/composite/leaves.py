@@ -1,4 +1,4 @@
-"""The members that the sets which are not composite contribute."""
+"""Turns each set that is not itself composite into a `Member`."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def _smooth_member(conformed: Any, label: str, layout: Layout) -> Member:
 
 
 def _member_with_projection(simple: Any, label: str, layout: Layout) -> Member:
-    """The simplex and the sums of norms have rows as well."""
+    """The member for a `SimpleSet`. The simplex and the sums of norms also get constraint rows."""
     member, size, dtype = Member.of(None, label, array_form((), layout), simple), layout.size, layout.dtype
     if isinstance(simple, FlatSimplex):
         total = Linear(jnp.ones((1, size), dtype), simple.radius[None], is_equality=True)

@@ -34,7 +34,10 @@ def _is_one_array(node: Any) -> bool:
 
 
 def _as_arrays(bound: Any, name: str, absent: float) -> Any:
-    """None becomes `absent` within an array. As a leaf it stays: the variable may have nothing there."""
+    """`bound` as a pytree of arrays, with `absent` for a None within an array.
+
+    A None that is a leaf stays, since the variable may have nothing there.
+    """
 
     def as_array(leaf: Any) -> Array:
         if isinstance(leaf, np.ndarray) and leaf.dtype == object:
@@ -47,13 +50,13 @@ def _as_arrays(bound: Any, name: str, absent: float) -> Any:
 
 
 def _has_number_for_each(bound: Array, part: Any) -> bool:
-    """Whether a list that became an array suits the items of a list, and cannot be broadcast to them."""
+    """Whether `bound` has one number for each item of the list `part`, and cannot be broadcast to them."""
     is_as_long = isinstance(part, list) and bound.shape == (len(part),)
     return is_as_long and any(form.shape[-1:] != bound.shape for form in jax.tree.leaves(part))
 
 
 def _for_leaves(bound: Any, layout: Layout, name: str, absent: float) -> tuple[list[Array], bool]:
-    """An array that can be broadcast to each of the variable's leaves, and whether a None left one open."""
+    """For each of the variable's leaves a bound to broadcast to it, and whether a None left any unbounded."""
     shapes = layout.structure.unflatten([jax.ShapeDtypeStruct(each, layout.dtype) for each in layout.shapes])
     if isinstance(bound, jax.Array) and bound.shape == (layout.size,):
         pieces = jnp.split(bound, np.cumsum(list(map(math.prod, layout.shapes)))[:-1])
@@ -139,7 +142,7 @@ class Bounds(CompositeSet):
 
 
 def finite_rows(matrix: Any, name: str) -> Array:
-    """One row or several. A sparse matrix that is too large is refused before it is made dense."""
+    """A finite vector or matrix, as a dense array. A sparse one that is too large is refused first."""
     if scipy.sparse.issparse(matrix):
         require_dense_size(matrix.shape[0] if matrix.ndim == 2 else 1, matrix.shape[-1])
         matrix = matrix.toarray()

@@ -28,7 +28,7 @@ class Member(eqx.Module):
     """The rows whose multipliers are the member's. Those of a sum of norms read auxiliary variables."""
     label: str = eqx.field(static=True)
     form: Layout = eqx.field(static=True)
-    """That of its multiplier on one slice."""
+    """The layout of the member's multiplier on one slice."""
     projection: OnSlices | None = None
     """A `SimpleSet` on the same slices."""
     further_rows: Block | None = None
@@ -45,7 +45,7 @@ class Member(eqx.Module):
         return cls(Block(function) if function else None, label, form, OnSlices(simple) if simple else None)
 
     def moved(self, change: Callable[[Any], Any]) -> "Member":
-        """The member with a change to each of its parts that reads x."""
+        """The member with `change` applied to each of its blocks and projections that reads x."""
         names = ("projection", "further_rows", *(() if self.norms else ("block",)))
         parts = {name: getattr(self, name) for name in names}
         return dataclasses.replace(self, **{name: part and change(part) for name, part in parts.items()})
@@ -109,7 +109,7 @@ class Members(eqx.Module):
     listed: tuple[Member, ...]
     structure: Any = eqx.field(static=True)
     size: int = eqx.field(static=True)
-    """That of the caller's variable."""
+    """The size of the caller's variable, without auxiliary variables."""
 
     @classmethod
     def of(cls, tree: Any, size: int) -> "Members":
@@ -125,7 +125,7 @@ class Members(eqx.Module):
         return sum(member.norms[0] for member in self.listed if member.norms)
 
     def constraints(self, like: Array) -> Constraints:
-        """Each member's own block, and after all of those the further ones."""
+        """The system of all rows: first each member's `block`, and then each member's `further_rows`."""
         size, extra, start = self.size, self.num_auxiliary, 0
         of_x, of_auxiliary = Part(0, size, size + extra), Part(size, size + extra, size + extra)
         blocks, further = [], {}
@@ -162,7 +162,7 @@ class Members(eqx.Module):
         return list(map(Member.flattened, self.listed, entries))
 
     def warm_multipliers(self, constraints: Constraints, shares: list[Array], x: Array) -> Array:
-        """Those of all rows, from each member's share. Those of further rows follow from it and from x."""
+        """All rows' multipliers, from each member's share. Those of `further_rows` follow from it and x."""
         shares, point = list(shares), constraints.extended(x)
         for block, owner in list(zip(constraints.blocks, constraints.owners, strict=True))[len(shares) :]:
             values, own = block(point).reshape(len(shares[owner]), -1), jnp.abs(shares[owner])[:, None]

@@ -54,7 +54,10 @@ class Proximal(StructuredObjective):
 def minimum(
     objective: Proximal, constraints: Constraints, rtol: float, certifies: bool = False, is_near: bool = False
 ) -> Result:
-    """The minimum from the objective's centre. If that `is_near` the solution, the polish is tried first."""
+    """Minimise by the interior-point method, starting at the objective's centre.
+
+    If the centre `is_near` the solution, the polish (Newton's method on the active set) is tried first.
+    """
     x0 = objective.center
     settings = Settings(
         jnp.asarray(rtol, x0.dtype), jnp.zeros((), x0.dtype), jnp.bool(False), jnp.int32(_MOST_STEPS),
@@ -66,7 +69,7 @@ def minimum(
 
 
 def _fault(result: Result) -> Array:
-    """Why the result is not feasible, if it is not."""
+    """The `Cause`, if the result is not feasible."""
     return first_cause(
         (result.status == Status.INVALID_SET, jnp.asarray(result.status._cause)),
         (~(result.state.memory.is_feasible_known | result.converged), Cause.NO_FEASIBLE_POINT),
@@ -108,7 +111,7 @@ class CompositeOracles(NamedTuple):
         return when(~self.contains(clipped) & (fault == 0) & all_finite(x), projected, (clipped, fault))
 
     def lowest(self, g: Array, x: Array, certifies: bool = False) -> tuple[Array, Array, Array]:
-        """The lowest point along g, a bound on how much lower there could be one, and the set's fault.
+        """A point s that minimises ⟨g, s⟩, a bound on its suboptimality, and the set's fault.
 
         The point is NaN if the set is unbounded along −g. The search starts from `x`.
         """
@@ -120,7 +123,7 @@ class CompositeOracles(NamedTuple):
         return jnp.where(result.state.memory.is_unbounded, jnp.nan, result.x), result.gap, _fault(result)
 
     def section_lmo(self, x: Array, g: Array, rows: Array) -> Array:
-        """The same problem in the section's coordinates, with sides moved so that x meets them exactly."""
+        """Minimise ⟨g, s⟩ in the section's coordinates, with the rows' bounds moved so that x is feasible."""
         self._require_sections(len(x))
         columns = orthonormal_rows(orthonormal_rows(unit(rows))).T
         origin = jnp.zeros(len(rows), x.dtype)
@@ -133,7 +136,7 @@ class CompositeOracles(NamedTuple):
         )
 
     def along_equalities(self, rows: Array) -> Array:
-        """The rows nearest to these that change no equality and no fixed entry."""
+        """`rows`, projected on the null space of the equalities and the fixed entries."""
         self._require_sections(rows.shape[1])
         constraints, size = self.constraints, self.constraints.size
         is_equality = constraints.lower == constraints.upper
@@ -147,7 +150,7 @@ class CompositeOracles(NamedTuple):
         return jax.vmap(lambda row: space.projected(space.projected(row)))(padded)[:, :size] * is_free
 
     def _frank_wolfe_gap(self, point: Lifted, gradient: Gradient, request: Request) -> Array:
-        """The way down to the oracle's point, and the certificate of that point."""
+        """⟨g, x − s⟩ for the oracle's point s, plus the bound on the suboptimality of s, plus rounding."""
         x, g = point.vector, gradient.vector
         vertex, beyond, _ = self.lowest(g, x, certifies=True)
         terms = jnp.where(g == 0, 0, g * (x - vertex))

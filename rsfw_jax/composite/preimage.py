@@ -27,7 +27,7 @@ from .leaves import members_of
 from .linear import finite_rows
 from .members import Member, array_form, map_members
 
-# The probe for jumps reaches past the first few whole numbers.
+# The scale of the point at which a map is tested for jumps. It lies past the first few integers.
 _PROBE_LENGTH = 3.7
 
 
@@ -40,7 +40,7 @@ class _BetweenFlatVectors(eqx.Module):
 
 
 def _layout_of_image(function: Callable[[Any], Any], layout: Layout) -> Layout:
-    """In the precision of the variable."""
+    """The layout of `function`'s result, in the precision of the variable."""
     found: list[Layout] = []
     jax.eval_shape(
         lambda x: found.append(flatten(function(layout.unflatten(x)), "the result of map")[1]), layout.flat
@@ -55,7 +55,7 @@ def _layout_of_image(function: Callable[[Any], Any], layout: Layout) -> Layout:
 @compiled
 @exact_arithmetic
 def _matrix_and_offset(function: Closure, origin: Array) -> tuple[Array, Array]:
-    """The offset is NaN if the function jumps, which no derivative shows."""
+    """An affine function's matrix and offset. The offset is NaN if it jumps, which no derivative shows."""
     if not has_constant_derivative(function, origin):
         raise ValueError(
             "The map of a Preimage must be affine, but its derivative depends on x. Write a convex "

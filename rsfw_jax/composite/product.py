@@ -73,7 +73,7 @@ class Product(CompositeSet):
             found.append(map_members(move, members))
         return self.assemble(found)
 
-    # The parts have nothing to do with one another, so each answers for itself.
+    # The parts are independent, so each oracle calls those of the parts' sets.
 
     def contains(self, x: Any) -> Array:
         answers = [

@@ -33,7 +33,7 @@ class AlongEqualities(Sections):
 @dataclasses.dataclass(frozen=True)
 class SubspaceOnComposite(SubspaceMethod):
     def result(self, current: MonitoredIterate, answer: SubspaceAnswer, last_step: Array) -> Result:
-        """The multipliers are those of a projected gradient step, which at a solution goes nowhere."""
+        """The result, with the multipliers of a projected gradient step, which is zero at a solution."""
         result, constraints = (
             super().result(current, answer, last_step),
             self.problem.geometry.opaque_set.constraints,

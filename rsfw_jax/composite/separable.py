@@ -21,7 +21,7 @@ from .members import Members
 
 
 class FlatProduct(SimpleSet):
-    """Each part's slices lie in its set. An entry in no part is free."""
+    """A Cartesian product of simple sets, each on its own slices. An entry in no part is free."""
 
     parts: tuple[OnSlices, ...]
     size: int = eqx.field(static=True)
@@ -87,7 +87,7 @@ class FlatProduct(SimpleSet):
 
 
 class Separable(ProjectableSet):
-    """It is conformed already."""
+    """A conformed composite set whose members have projections and constrain disjoint entries."""
 
     members: Members
 
@@ -103,7 +103,7 @@ class Separable(ProjectableSet):
         """Whether the projected method suits it better than the interior-point method.
 
         That holds with a sparse or low-rank set among the members, and for balls under `Each`. Otherwise
-        bounds and free parts stay with the interior-point method. It copes with a function that is singular
+        bounds and free parts stay with the interior-point method. That copes with a function that is singular
         on a bound, as an entropy is, and it can certify an unbounded set.
         """
         members, product = self.members.listed, self.as_simple()

@@ -1,7 +1,8 @@
 """Derivatives of a solution on a composite set, by the implicit function theorem on its active set.
 
-The constraints that bind are held as equalities c(x) = 0, and the Lagrangian f + ν·c stays stationary. The
-linearised conditions are the polish's own system. A solution that fails to meet them is replaced by NaN.
+The active constraints are *held* as equalities c(x) = 0, and the Lagrangian f + ν·c stays stationary. The
+linearised conditions are the KKT system that the interior-point method's polish solves. A derivative that
+fails to satisfy them is replaced by NaN.
 """
 
 from collections.abc import Callable
@@ -36,12 +37,12 @@ Data = tuple[StructuredObjective, Members]
 
 
 class Face(NamedTuple):
-    """The active set, in the form that states the constraints which are held. It is a constant."""
+    """The active set, with what is needed to evaluate c. It is a constant under differentiation."""
 
     is_held: Array
     at_lower: Array
     frames: tuple[Any, ...]
-    """For each block of cones, the basis of its rows."""
+    """For each block of cones, the rotation of its rows that aligns them with the active face."""
     x: Array
     factors: Array
     unit: Array
@@ -56,7 +57,7 @@ class Face(NamedTuple):
             frame = cone.face_frame(cone.duals(found.multipliers[cone.span]), values[cone.span], active)
             frames.append(frame)
             is_held.append(frame.spread(active[0], active).ravel())
-        # Between equal bounds, the one that the multiplier presses on counts.
+        # Where both bounds are equal, the multiplier's sign decides which one counts as active.
         at_lower = jnp.where(is_equality, found.multipliers[intervals.span] < 0, on_lower)
         return cls(jnp.concatenate(is_held), at_lower, tuple(frames), x, found.factors, found.unit)
 
@@ -87,13 +88,13 @@ def _held(members: Members, face: Face, x: Array) -> Array:
 
 
 def _lagrangian(data: Data, face: Face, unknowns: Array) -> Array:
-    """The unknowns are x and then ν."""
+    """f + ν·c, where `unknowns` is x followed by ν."""
     x, multipliers = jnp.split(unknowns, [len(face.x)])
     return data[0].value_at(x) + multipliers @ _held(data[1], face, x)
 
 
 class _Linearised(NamedTuple):
-    """The system in the scaled variables of the solve, in which entries and rows have sizes near 1."""
+    """The KKT system in the solver's scaled variables, in which entries and rows have sizes near 1."""
 
     problem: ScaledProblem
     jacobian: Jacobian
@@ -138,7 +139,7 @@ class _Linearised(NamedTuple):
         return dx, jnp.concatenate([jnp.where(is_fixed, left, 0), dy])
 
     def dependence(self) -> Array:
-        """Generic weights with which the held constraints cancel, which are zero if they are independent."""
+        """A generic combination of the held constraints whose gradients cancel; zero if none exists."""
         size, shift = self.problem.size, jnp.where(self.is_held, generic_vector(self.problem.factors), 0)
         dx, _ = self.solve(
             self.factorize(lambda vector: vector, jnp.zeros((), shift.dtype)), 0 * shift[:size], shift
@@ -174,9 +175,10 @@ def _solver(linearised: _Linearised) -> Callable[[LinearMap, Array], Array]:
 
 
 def _unless_at_kink(linearised: _Linearised, change: Array) -> Array:
-    """The `change` in c, or NaN where dependent constraints part ways, as they can at a degenerate vertex.
+    """The `change` in c, or NaN if it makes dependent constraints inconsistent, as at a degenerate vertex.
 
-    Reverse mode does not see the change. There every constraint in a dependence with an inequality gets NaN.
+    Reverse mode cannot see the change. If a dependence involves an inequality, it gives NaN to every
+    dependent constraint.
     """
     weights, constraints = linearised.dependence(), linearised.problem.constraints
     is_kink = (weights != 0) & jnp.any((weights != 0) & (constraints.lower != constraints.upper))
@@ -249,7 +251,7 @@ def differentiable(
     given = jnp.concatenate([x, face.rotated(constraints, found.multipliers)])
     point, multipliers = jnp.split(_solution(data, face, given), [len(x)])
     multipliers = jnp.where(face.is_held, multipliers, 0)
-    if constraints.cones:  # A cone's multiplier turns with its slack.
+    if constraints.cones:  # A cone's multiplier rotates with its slack.
         constraints = data[1].constraints(x)
         turned = jax.grad(lambda values: multipliers @ face.held(constraints, values))(
             constraints.values(point, face.is_held)

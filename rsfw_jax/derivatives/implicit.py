@@ -1,4 +1,4 @@
-"""Derivatives of a solution, from its optimality conditions ∇f + ν∇h = 0 and ν·h = 0."""
+"""Derivatives of a solution, by the implicit function theorem on the conditions ∇f + ν∇h = 0 and ν·h = 0."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,7 @@ from ..sets.base import ConvexSet
 from ..sets.smooth_set import SmoothSet
 
 Data = tuple[StructuredObjective, Any]
-"""The objective and the set, whose arrays the derivatives are taken by."""
+"""The objective and the set. Derivatives are taken with respect to their arrays."""
 
 
 def _objective(data: Data, x: Array) -> Array:
@@ -50,7 +50,7 @@ def _multiplier(data: Data, x: Array, multiplier: Array) -> Array:
 
 @exact_arithmetic
 def _solve(apply: Callable[[Array], Array], right_side: Array) -> Array:
-    """NaN unless the system was really solved: a minimiser that is not unique has no derivative."""
+    """Conjugate gradients, or NaN if they fail: a minimiser that is not unique has no derivative."""
     state, length = conjugate_gradients(
         apply, right_side, lambda state: norm(state.residual) <= attainable_accuracy(right_side)
     )
@@ -59,7 +59,7 @@ def _solve(apply: Callable[[Array], Array], right_side: Array) -> Array:
 
 
 def along(function: Callable[[Any], Any], point: Any, change: Any, like: Any) -> Any:
-    """The derivative of `function` along `change`, whose untouched leaves are None."""
+    """The derivative of `function` along `change`, in which None marks a leaf that is constant."""
     if not jax.tree.leaves(change):
         return jax.tree.map(jnp.zeros_like, like)
     tangent = eqx.filter_jvp(function, (point,), (change,))[1]
@@ -153,14 +153,14 @@ def _lagrange_multiplier_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]
 
 @eqx.filter_custom_jvp
 def guarded(output: Array, inputs: Any, success: Array) -> Array:
-    """`output`, whose derivatives by all of `inputs`, of every order, are NaN unless `success`."""
+    """`output`. Unless `success`, its derivatives of every order with respect to `inputs` are NaN."""
     return output
 
 
 @guarded.def_jvp
 @exact_arithmetic
 def _guarded_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    # Scaling the output's tangent would not do: in reverse mode a mask on the way turns NaN into zero.
+    # Scaling the output's tangent would not do: in reverse mode a `where` on the way turns NaN into zero.
     output, inputs, success = primals
     poison = guarded(jnp.where(success, 0, jnp.nan).astype(output.dtype), inputs, success)
     sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tangents[1])]
@@ -183,7 +183,7 @@ def differentiable(
     """A flat solution's `x`, `value` and `multiplier` as functions of the problem's arrays."""
     data: Data = objective, feasible_set
     if not isinstance(feasible_set, SmoothSet):
-        # The rules above keep `data` for as long as the compiled program, and that must not keep a
+        # The JVP rules above hold `data` as long as the compiled program lives, and that must not keep a
         # user's functions alive. Such a set has no derivatives, so its arrays can stand in for it.
         data = objective, [leaf for leaf in jax.tree.leaves(feasible_set) if eqx.is_array(leaf)]
     minimiser = _minimiser(data, x, multiplier)

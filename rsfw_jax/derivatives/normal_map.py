@@ -33,20 +33,20 @@ def _multiplier_at(data: Data, x: Array) -> Array:
 
 
 def multiplier_near(data: Data, x: Array) -> Array:
-    """For an x that may be slightly inside a face that binds. A projected gradient step lands on it."""
+    """The multiplier after a projected gradient step, which takes an x just inside onto the active face."""
     gradient = _gradient(data, x)
     return data[1].multiplier(data[1].project(x - _step_length(data, x) * gradient), gradient)
 
 
 def _step_length(data: Data, x: Array) -> Array:
-    """A t at which neither the error of the gradient nor its size spoils z."""
+    """A step t for z = x − t·∇f(x), short enough that neither the error nor the size of ∇f swamps x."""
     data, x = without_tangents((data, x))
     gradient, stretched = jax.jvp(lambda x: _gradient(data, x), (x,), (unit(generic_probe(x)),))
     return divide(1.0, norm(stretched) + divide(norm(gradient), norm(x) + data[1].extent()), 1.0)
 
 
 def _solver(jacobian: LinearMap, hessian: LinearMap, is_transposed: bool) -> Callable[..., Array]:
-    """Conjugate gradients on the symmetric J − J² + J·tH·J, from whose solution the whole one follows."""
+    """A solver for I − J + tH·J or its transpose, by conjugate gradients on the symmetric J − J² + J·tH·J."""
 
     def reduced(w: Array) -> Array:
         moved = jacobian(w)

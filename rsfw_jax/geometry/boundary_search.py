@@ -1,4 +1,4 @@
-"""Where a ray leaves a smooth convex set."""
+"""Where a ray leaves a smooth convex set, by a secant method safeguarded with bisection."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,16 +11,16 @@ from ..runtime.lanes import inner_loop
 from .ellipsoid_region import longest_step
 from .margins import SUM_ROUNDINGS
 
-# Enough to cross the range of float64 in the largest jumps, and then to bisect.
+# Enough trials to cross the range of float64 in jumps of `_LARGEST_JUMP`, and then to bisect.
 _MAX_TRIALS = 80
 _LARGEST_JUMP = 1e3
-# Where the parabola gives no trial, an open bracket moves by this factor.
+# If the fitted parabola gives no usable trial, a one-sided bracket moves by this factor.
 _BLIND_JUMP = 16
-# The secant method has converged by now if it is going to, so every other trial bisects.
+# The secant method normally converges within this many trials. After them, every other trial bisects.
 _QUICK_TRIALS = 4
-# A ray counts as unbounded at this power of the largest number, just before its square would overflow.
+# A ray counts as unbounded beyond this power of the largest float, just before its square would overflow.
 _HORIZON_EXPONENT = 0.45
-# A trial is at the far root of its parabola if the logarithm of their ratio is within this.
+# A trial counts as reaching the far root of its parabola if log(root / trial) is below this.
 _NEAR_ROOT = 0.5
 
 
@@ -38,7 +38,7 @@ class _Search(NamedTuple):
 def boundary_step(
     value_at: Callable[[Array], Array], start: Array, slope: Array, rounding: Array, limit: float
 ) -> tuple[Array, Array]:
-    """The largest t ≤ `limit` found with value_at(t) ≤ max(start, rounding); infinite if all are.
+    """The largest t ≤ `limit` found with value_at(t) ≤ max(start, rounding); infinite on an unbounded ray.
 
     `value_at` is convex, with value `start` and derivative `slope` at 0. Each trial fits a parabola,
     and the secant method runs on log(t / the parabola's root). That is exact for an ellipsoid,
@@ -67,7 +67,7 @@ def boundary_step(
         slow = (search.trials > _QUICK_TRIALS) & (search.trials % 2 == 1)
         proposal = jnp.where((inside < proposal) & (proposal < outside) & ~slow, proposal, middle)
 
-        # Just past a start on the boundary the value is near zero too, but that is the wrong end.
+        # Just past a start on the boundary the value is near zero too, but that is the wrong root.
         arrived = (value >= level - 2 * rounding) & (
             (error > -_NEAR_ROOT) | (slope * trial > -SUM_ROUNDINGS * rounding)
         )

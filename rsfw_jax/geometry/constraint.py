@@ -1,4 +1,4 @@
-"""A smooth convex function whose points that are not positive are feasible."""
+"""A smooth convex constraint function h, and searches along rays for the boundary of {x : h(x) ≤ 0}."""
 
 import abc
 from collections.abc import Callable
@@ -17,14 +17,14 @@ from ..linalg.vectors import eps, finite_part
 from .boundary_search import boundary_step
 from .margins import inward_factor
 
-# On the edge of its domain a function has no derivatives, so a ray stops this many roundings short of it.
+# A function has no derivatives on the edge of its domain, so a ray stops short by this many ε of its length.
 _EDGE_ROUNDINGS = 8
 
 
 class Constraint(eqx.Module):
     """The constraint h(x) ≤ 0 on flat vectors. Subclass it and define `value`.
 
-    The other methods default to automatic differentiation. If h is dear because of a linear map, define
+    The other methods default to automatic differentiation. If h is expensive because of a linear map, define
     `image`: the solver then keeps that image with every point and row, and `value`, `gradient` and
     `curvature` can read it as `set_image`.
     """
@@ -66,7 +66,7 @@ class Constraint(eqx.Module):
         return jax.linearize(lambda x: self.gradient(self.lift(x)), x)[1]
 
     def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
-        """∇²h compressed to the rows of `block`, whose inner products in the metric are `gram`."""
+        """P·∇²h·Pᵀ for the rows P of `block`, whose inner products in the metric are `gram`."""
         images = derivative_along(lambda x: self.gradient(self.lift(x)), point.vector, block.vector)
         return times_transpose(images, block.vector)
 
@@ -79,7 +79,7 @@ class Constraint(eqx.Module):
         return None
 
     def enclosing_box(self) -> tuple[Array, Array] | None:
-        """Lower and upper bounds on the feasible points' entries, if any are known. They help likewise."""
+        """Lower and upper bounds on the feasible points' entries, if known. They too help to certify."""
         return None
 
 
@@ -99,7 +99,7 @@ def last_point_on_ray(constraint: Constraint, center: Array, direction: Array, l
     lifted = Lifted(direction, (), constraint.image(Rows(direction)))
     amount, at_edge = max_step(constraint, constraint.lift(center), lifted, limit)
     short = center + (1 - _EDGE_ROUNDINGS * eps(amount)) * amount * direction
-    # Far from the origin, the rounding of a point can outweigh that retreat.
+    # Far from the origin, rounding the point can undo that shortening and leave it outside the domain.
     return jnp.where(at_edge & jnp.isfinite(constraint(short)), short, center + amount * direction)
 
 

@@ -14,9 +14,9 @@ from .margins import inward_factor
 # Newton's method on the secular equation converges monotonically, and in practice within ten
 # steps. A fixed count spares a GPU the host round trips of a data-dependent loop.
 _SECULAR_STEPS = 20
-# An eigenvalue is negative, and not just the noise of the largest, beyond this many roundings of that.
+# A negative eigenvalue is real only beyond this many times the noise, which is ε·(the largest |eigenvalue|).
 _CONCAVE_ROUNDINGS = 16
-# A flat axis is given this share of the noise as its curvature, so that nothing is divided by zero.
+# An axis of zero curvature is given this share of that noise instead, so that nothing is divided by zero.
 _SHARE_OF_NOISE = 1 / 8
 
 
@@ -31,7 +31,7 @@ class EllipsoidRegion(NamedTuple):
     normal: Array
     whitener: Array
     position: Array
-    """W·b: the iterate, seen from the centre of the ball."""
+    """W·b: the iterate, relative to the centre of the ball."""
     slack: Array
 
     @classmethod
@@ -75,7 +75,10 @@ class EllipsoidRegion(NamedTuple):
 
 
 def _unit_trust_region(linear: Array, quadratic: Array, position: Array, room: Array) -> Array:
-    """Minimise linear·u + ½uᵀ·quadratic·u over ‖position + u‖ ≤ 1, where room = 1 − ‖position‖²."""
+    """Minimise linear·u + ½uᵀ·quadratic·u over ‖position + u‖ ≤ 1, where room = 1 − ‖position‖².
+
+    This trust-region subproblem is solved in the eigenbasis, by Newton's method on the secular equation.
+    """
     curvatures, axes = eigh(quadratic)
     linear, position = linear @ axes, position @ axes
     # Curvatures below the rounding of the largest carry no sign, so they count as slightly positive.
@@ -106,7 +109,7 @@ def _unit_trust_region(linear: Array, quadratic: Array, position: Array, room: A
 
 
 def longest_step(curvature: Array, slope: Array, slack: Array) -> Array:
-    """The largest t with ½·curvature·t² + slope·t ≤ slack, for slack ≥ 0; infinite if there is none."""
+    """The largest t with ½·curvature·t² + slope·t ≤ slack, for slack ≥ 0; infinite if t is unbounded."""
     root = jnp.hypot(slope, jnp.sqrt(2 * jnp.maximum(curvature, 0)) * jnp.sqrt(slack))
     return jnp.where(
         slope > 0, divide(2 * slack, slope + root), divide(root - slope, jnp.maximum(curvature, 0), jnp.inf)
@@ -114,5 +117,5 @@ def longest_step(curvature: Array, slope: Array, slack: Array) -> Array:
 
 
 def shrinkage(value: Array, depth: Array) -> Array:
-    """The factor, at most 1, that scales a point into an ellipsoid about the origin, given h there."""
+    """The factor, at most 1, that scales x into an ellipsoid about 0, for value = h(x) and depth = −h(0)."""
     return jnp.where(value > 0, inward_factor(value) * jnp.sqrt(depth / (value + depth)), 1)

@@ -17,7 +17,7 @@ from .margins import START_ROUNDINGS
 from .metric import Metric
 from .oracle import Gradient, Oracle
 
-# Rows that guided sections keep by default. More save few steps, and each costs a pass over the cache.
+# How many rows guided sections cache by default. More rows save few steps, and make each step costlier.
 _CACHE_ROWS = 32
 
 
@@ -26,17 +26,17 @@ class Geometry:
     """A compact convex set on flat vectors of one dtype. It is built once, inside the compiled solve."""
 
     constraints: tuple[Constraint, ...]
-    """The set is where none of these is positive."""
+    """The set is where every one of these functions is at most zero."""
     oracle: Oracle
-    """The set's lowest points and its certificate, as from `Oracle.exact`."""
+    """The set's linear minimisation oracle and its certificate, as from `Oracle.exact`."""
     depths: tuple[Array, ...] = ()
-    """Minus each constraint at the centre. Give them only to save that evaluation."""
+    """The *depth* of each constraint, −h(center). Give the depths only to save that evaluation."""
     center: Array | None = None
     """A point well inside. With `depths` given, None stands for the origin, and saves some products."""
     metric: Metric = dataclasses.field(default_factory=Metric)
-    """A matrix in which the set is about round, as from `Metric.applying`."""
+    """A matrix in whose norm the set is roughly a ball, as from `Metric.applying`."""
     extent: Array | None = None
-    """About the set's radius in the metric. None stands for the root of its depth."""
+    """Roughly the set's radius in the metric. None stands for the square root of its depth."""
     fault: Array | Cause = Cause.NONE
     """The `Cause`, if the set's parameters make no convex body."""
     guides: Callable[[Lifted, Gradient], list[Array]] | None = None
@@ -48,11 +48,11 @@ class Geometry:
     cache_rows: int = _CACHE_ROWS
     has_domain: Array | None = None
     """Given if a constraint may be NaN just beyond the boundary, where rounding could put a step: whether it
-    was seen to be."""
+    was found to be NaN or infinite anywhere near the set."""
     opaque_set: Any = None
     """For a set with no constraint function, the object whose `contains` and `section_lmo` stand in."""
     start_test: Callable[[Array], Array] | None = None
-    """For such a set, its own test of whether a point may serve as a start."""
+    """For an `opaque_set`, its own test of whether a point may serve as a start."""
     signature: Array | float = 0.0
     """A positive number that changes with those of the set's parameters that `constraints` do not show."""
 
@@ -73,7 +73,7 @@ class Geometry:
         return len(self.constraints) == 1 and self.constraints[0].is_quadratic
 
     def members(self, lifted: Lifted) -> list[tuple[Constraint, Lifted]]:
-        """Each constraint, with `lifted` as it sees it."""
+        """Each constraint, paired with `lifted` reduced to that constraint's own image."""
         return [(each, lifted.for_constraint(index)) for index, each in enumerate(self.constraints)]
 
     def image(self, rows: Rows) -> tuple[Any, ...]:
@@ -95,7 +95,7 @@ class Geometry:
         return jnp.asarray(of_constraints + self.signature, point.vector.dtype)
 
     def is_inside(self, point: Lifted, roundings: float, share_of_depth: float = 0.0) -> Array:
-        """Whether no constraint exceeds this many of its roundings, plus this share of its depth."""
+        """Whether each h is at most `roundings` times its rounding error, plus this share of its depth."""
         if self.opaque_set is not None:
             x = point.vector
             inside = jnp.asarray(self.opaque_set.contains(x), bool).reshape(())
@@ -108,7 +108,10 @@ class Geometry:
         return inside
 
     def admits(self, point: Lifted) -> Array:
-        """Whether `point` may serve as a start, which may have been computed in float32."""
+        """Whether `point` may serve as a start.
+
+        It may have been computed in float32, so h is allowed a millionth of the depth on top of rounding.
+        """
         if self.start_test is not None:
             return self.start_test(point.vector)
         return self.is_inside(point, START_ROUNDINGS, ROUNDING_OF_DATA)

@@ -1,4 +1,4 @@
-"""Quadratic problems under several quadratic constraints, in the few dimensions of a section."""
+"""A primal-dual interior-point method for the small quadratically constrained QP of a section."""
 
 from collections.abc import Sequence
 
@@ -12,8 +12,9 @@ from .ellipsoid_region import EllipsoidRegion
 
 # A fixed count spares a GPU the host round trips of a data-dependent loop.
 _STEPS = 40
-# Each step aims at this share of the present complementarity, and goes this share of the way to zero.
+# Each step aims at this share of the current complementarity (the centring parameter σ).
 _CENTRING = 0.2
+# The fraction-to-the-boundary rule: a step takes a slack or a multiplier at most this far towards zero.
 _SHARE_TO_ZERO = 0.99
 
 
@@ -21,7 +22,7 @@ def minimize_in_all(ellipsoids: Sequence[EllipsoidRegion], slopes: Array, hessia
     """The step in all the `ellipsoids` that minimises slopes·z + ½zᵀ·hessian·z. None stands for zero.
 
     One ellipsoid is the fast case, with a closed form that is global even for a concave model. Several
-    take a primal-dual interior-point method, which needs a convex model and meets them only in the limit.
+    take a primal-dual interior-point method, which needs a convex model and is feasible only in the limit.
     """
     if len(ellipsoids) == 1:
         return ellipsoids[0].vertex(slopes) if hessian is None else ellipsoids[0].minimize(slopes, hessian)

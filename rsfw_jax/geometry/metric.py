@@ -18,24 +18,24 @@ def _unchanged(value: Any) -> Any:
 
 
 class Metric(NamedTuple):
-    """A definite matrix H in which the set is about round. By default the identity."""
+    """A positive definite matrix H in whose norm the set is roughly a ball. By default the identity."""
 
     overlap: Callable[[Array, Lifted], Array] = _euclidean_overlap
     """rows·H·blockᵀ, for rows whose images are not known yet."""
     solve: Callable[[Array], Array] = _unchanged
     """The product of rows with H⁻¹, or with a cheap stand-in."""
     diagonal: Array | None = None
-    """H, if it is that diagonal or scalar."""
+    """H as a vector or a scalar, if it is diagonal."""
     gram: Callable[[Lifted, Lifted], Array] | None = None
-    """left·H·rightᵀ, if the images of both give a better route than `overlap`."""
+    """left·H·rightᵀ, if it is better computed from the images of both than by `overlap`."""
     without_noise: Callable[[Lifted], Lifted] = _unchanged
-    """Puts zeros for those of a block of unit rows whose length in H was only rounding error."""
+    """Zeroes those rows of a normalised block whose length in H was only rounding error."""
 
     @classmethod
     def applying(
         cls, product: Callable[[Array], Array], solve: Callable[[Array], Array], diagonal: Array | None = None
     ) -> "Metric":
-        """The metric whose `product` with rows is so cheap that it is not worth keeping."""
+        """The metric whose `product` with rows is cheap enough to recompute, so that no images are kept."""
         return cls(lambda rows, block: times_transpose(product(rows), block.vector), solve, diagonal)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The region of a section under any list of smooth constraints, solved by safeguarded Newton steps."""
+"""A section's region under any smooth constraints, by sequential quadratically constrained programming."""
 
 from typing import NamedTuple
 
@@ -18,32 +18,34 @@ _MAX_ORACLE_STEPS = 5000
 _MAX_MODEL_STEPS = 12
 # On the edge of its domain a function has no derivatives, so a step goes only this share of the way there.
 _SHARE_TO_EDGE = 0.9
-# Damping rises after a step that the boundary cut below this share, steeply if to nothing, and else falls.
+# After a step that the boundary cut below the share `_SHORT_STEP`, damping rises by the curvature that the
+# model missed, or by the factor `_DAMPING_RISE` if the step was zero. Otherwise it falls by `_DAMPING_FALL`.
 _SHORT_STEP = 0.5
 _DAMPING_RISE = 100
 _DAMPING_FALL = 10
-# A model need not be minimised exactly. A step this long, whose error cost at most this share of its gain,
-# is the last; so is one that adds no more than this share to the gain so far.
+# A quadratic model need not be minimised exactly. The iteration ends after a step longer than
+# `_NEARLY_FULL_STEP` whose error in the constraints costs at most `_TOLERATED_ERROR` of its predicted
+# decrease, or after one that predicts at most `_SMALL_GAIN` of the decrease so far.
 _NEARLY_FULL_STEP = 0.8
 _TOLERATED_ERROR = 0.25
 _SMALL_GAIN = 0.05
 
 
 class NewtonRegion(NamedTuple):
-    """Each Newton step solves over the ellipsoids that osculate the constraints, and stops at the boundary.
+    """Each Newton step replaces the constraints by their quadratic models, the osculating ellipsoids.
 
-    So every iterate is feasible and none is worse than the last. Where a boundary comes early, the
-    curvature that its ellipsoid missed is added to the next one as damping.
+    The step is cut at the true boundary, so every iterate is feasible and none is worse than the last. If it
+    is cut early, the curvature that the ellipsoid missed is added to the next one as damping.
     """
 
     constraints: tuple[Constraint, ...]
     least_damping: Array
-    """For each constraint, a curvature too small to matter. It closes the ellipsoid of a flat boundary."""
+    """For each constraint, a negligible curvature that keeps the ellipsoid of a flat boundary bounded."""
     point: Lifted
     block: Lifted
     gram: Array
     lead: Array | None = None
-    """A feasible step along which `minimize` sets out."""
+    """A feasible step. If it is given, `minimize` begins with a line search along it."""
 
     def within(self, coordinates: Array) -> "NewtonRegion":
         gram = coordinates @ self.gram @ coordinates.T
@@ -97,7 +99,7 @@ class NewtonRegion(NamedTuple):
         return jnp.min(amounts), jnp.any(at_edges & (amounts == jnp.min(amounts)))
 
     def _descend(self, slopes: Array, hessian: Array | None, first_step: Array | None) -> Array:
-        """Without a `hessian` this is the section's oracle, which has to be exact."""
+        """The Newton iteration. Without a `hessian` it is the section's oracle, which has to be exact."""
         exact, roundoff = hessian is None, eps(slopes)
         matrix = jnp.zeros_like(self.gram) if hessian is None else hessian
 
@@ -130,8 +132,8 @@ class NewtonRegion(NamedTuple):
             done = ~(predicted > noise + roundoff * achieved) | ~jnp.isfinite(amount)
             if exact:
                 done |= at_edge & (amount * predicted <= roundoff**0.5 * achieved)
-                # A step that neither an edge nor missed curvature cut short was cut by rounding, as the
-                # next would be.
+                # If neither a domain's edge nor missed curvature cut the step short, rounding did, and it
+                # would cut the next step too.
                 done |= (amount < _SHORT_STEP) & ~at_edge & jnp.all(revised == damping)
             else:
                 is_accurate = multipliers @ jnp.abs(surprises) <= _TOLERATED_ERROR * predicted

@@ -1,4 +1,4 @@
-"""The optimality conditions ∇f + Σνᵢ∇hᵢ = 0 and νᵢ·hᵢ = 0, as far as a point meets them."""
+"""Multiplier estimates for the KKT conditions ∇f + Σνᵢ∇hᵢ = 0 and νᵢ·hᵢ = 0, and rows for a section."""
 
 import functools
 from typing import Any
@@ -18,7 +18,7 @@ def lagrangian_gradient(
 ) -> Gradient:
     """∇f with the multipliers ν ≥ 0 that make the residual orthogonal to `outward`, which is x − centre.
 
-    Several constraints share the work as on a barrier's central path, where νᵢ·slackᵢ is the same for all.
+    With several constraints, νᵢ·slackᵢ is made the same for all, as on a barrier's central path.
     """
     members = geometry.members(point)
     shares: list[Any] = [1] * len(members)

@@ -1,4 +1,4 @@
-"""Questions about the whole set: its lowest point along a gradient, and the certificate that follows."""
+"""The linear minimisation oracle over the whole set, and the Frank-Wolfe gap that follows from it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ class Request(NamedTuple):
     """How hard an iterative certificate should work."""
 
     tolerance: Array
-    """Any bound below this will do."""
+    """It may stop as soon as its upper bound on the gap is below this."""
     ceiling: Array
     """A gap that is known to be above this need not be bounded tightly."""
 
@@ -56,7 +56,7 @@ class Oracle(NamedTuple):
 
     @classmethod
     def exact(cls, lmo: Callable[[Array], Array], pull_inside: Callable[[Array], Array]) -> "Oracle":
-        """The oracle of a set whose lowest point along g is `lmo(g)`, exactly."""
+        """The oracle of a set over which `lmo(g)` minimises ⟨g, s⟩ exactly."""
 
         def vertex(point: Lifted, gradient: Gradient, _warm_start: Array) -> Array:
             return lmo(gradient.vector)
@@ -68,7 +68,7 @@ class Oracle(NamedTuple):
 
 
 def gap_to_vertex(x: Array, g: Array, vertex: Array) -> Array:
-    """⟨g, x − vertex⟩ with its rounding. It is infinite if that shows that the vertex is not the lowest."""
+    """⟨g, x − vertex⟩ plus its rounding error. Infinite if clearly negative: the vertex is then wrong."""
     gap, size = jnp.sum(g * (x - vertex)), jnp.sum(jnp.abs(g) * (jnp.abs(x) + jnp.abs(vertex)))
     is_sound = gap >= -(eps(x) ** 0.5) * size
     return jnp.where(is_sound, jnp.maximum(gap, 0) + SUM_ROUNDINGS * eps(x) * size, jnp.inf)

@@ -45,7 +45,7 @@ class OracleRegion(NamedTuple):
         return jax.lax.fori_loop(0, _MODEL_STEPS, frank_wolfe, self._newton_step(slopes, hessian))
 
     def _newton_step(self, slopes: Array, hessian: Array) -> Array:
-        """As much of Newton's step as is feasible. Frank-Wolfe steps alone are slow on a narrow valley."""
+        """The feasible part of Newton's step, as a start. Frank-Wolfe alone is slow in a narrow valley."""
         root = whitener(hessian)
         newton = finite_part(-(root @ slopes) @ root)
         (longest,) = self.within(newton[None]).vertex(-jnp.ones(1, slopes.dtype))

@@ -44,7 +44,7 @@ def restrict(
 
 
 def kept_inside(geometry: Geometry, point: Lifted, direction: Lifted) -> Lifted:
-    """`direction`, shortened if the error of a closed form took it outside. Searches stay inside anyway."""
+    """`direction`, shortened if rounding took it outside an ellipsoid. Other regions stay inside anyway."""
     if not geometry.is_ellipsoid:
         return direction
     ((constraint, seen),), row = geometry.members(point), direction.as_block()

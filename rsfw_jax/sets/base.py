@@ -77,7 +77,7 @@ class ConvexSet(eqx.Module):
         return intersection_of(self, other) if isinstance(other, ConvexSet) else NotImplemented
 
     def conformed_to(self, layout: Layout) -> "ConvexSet":
-        """The set for this variable: sizes checked, data cast, and functions traced."""
+        """The set *conformed* to this variable: sizes checked, data cast, and functions traced."""
         return _on_flat_vectors(cast(self, layout.dtype), layout)
 
     def as_simple(self) -> SimpleSet | None:
@@ -89,7 +89,7 @@ class ConvexSet(eqx.Module):
         return objective, self
 
     def constraint_functions(self, like: Array) -> tuple[Constraint, ...]:
-        """A conformed set's functions on vectors such as `like`, if it has any."""
+        """A conformed set's constraint functions, if it has any, for vectors such as `like`."""
         return ()
 
     def build_geometry(self, start: Array) -> Geometry:
@@ -145,9 +145,9 @@ def _on_flat_vectors(feasible_set: ConvexSet, layout: Layout) -> ConvexSet:
 
 @functools.singledispatch
 def intersection_of(first: Any, *others: ConvexSet) -> ConvexSet:
-    """What `&` calls. Of one set it gives the composite form.
+    """What `&` calls. Given a single set, it returns that set as a composite one.
 
-    `Intersection`, which is built on this module, registers itself for all sets.
+    `Intersection`, which imports this module, registers the implementation for all sets.
     """
     raise TypeError(f"a {type(first).__name__} is not a set")
 

@@ -21,7 +21,7 @@ Answer = tuple[Array, Array | Cause, Array | bool]
 
 
 class FlatOracles(NamedTuple):
-    """Functions of a conformed set and of flat vectors."""
+    """The four oracles, as functions of a conformed set and of flat vectors."""
 
     contains: Callable[..., Array]
     lmo: Callable[..., Answer]
@@ -30,7 +30,7 @@ class FlatOracles(NamedTuple):
 
 
 class CompiledSet(ConvexSet, KnowsRanks):
-    """Its oracles take arrays or pytrees, and return the same structure."""
+    """A set whose oracles run compiled. They take arrays or pytrees, and return the same structure."""
 
     flat_oracles: ClassVar[FlatOracles]
 
@@ -66,9 +66,9 @@ class CompiledSet(ConvexSet, KnowsRanks):
         return self._answer("pull_inside", layout, vector)
 
     def _answer(self, oracle: str | Callable[..., Answer], layout: Layout, *vectors: Array) -> Any:
-        """The point of an oracle, or of the conformed set's oracle of that name.
+        """Run `oracle`, a function or the name of one of `flat_oracles`, and return its point unflattened.
 
-        A concrete fault raises, and a traced one gives NaN.
+        A fault in the set or the input raises a ValueError, or gives NaN under tracing.
         """
         require_unbatched(self)
         conformed: Any = self.conformed_to(layout)

@@ -20,7 +20,7 @@ from ..linalg.vectors import divide, eps, norm
 from ..runtime.causes import Cause, first_cause, first_of
 from ..runtime.trees import all_finite, without_tangents
 
-# The certificate is void once the rounding of xᵀHx could reach this share of R².
+# The certificate is infinite once ε·ΣHᵢᵢ(x − c)ᵢ², the rounding error of xᵀHx, exceeds this share of R².
 _LARGEST_ROUNDING_SHARE = 1 / 16
 
 
@@ -40,7 +40,7 @@ class EllipsoidConstraint(Constraint):
     def of(
         cls, operator: Operator, radius: Array, center: Array | None, like: Array
     ) -> "EllipsoidConstraint":
-        """The compiler drops the factorisation where nothing reads it, as in a test of membership."""
+        """The constraint with H factorised. XLA drops the factorisation if it is unused, as in `contains`."""
         return cls(operator, radius, center, without_tangents(operator).factor(like))
 
     def from_center(self, x: Array) -> Array:
@@ -70,7 +70,7 @@ class EllipsoidConstraint(Constraint):
         return center - reach, center + reach
 
     def magnitude(self, vector: Array) -> Array:
-        """The size of the terms that cancel in vᵀHv."""
+        """ΣHᵢᵢvᵢ², the size of the terms that cancel in vᵀHv."""
         return jnp.sum(self.factor.diagonal * vector * vector)
 
     def rounding(self, point: Lifted) -> Array:
@@ -140,7 +140,12 @@ def _vertex(ellipsoid: EllipsoidConstraint, g: Array) -> Array:
 def _certificate(
     ellipsoid: EllipsoidConstraint, floor: Array, point: Lifted, gradient: Gradient, request: Request
 ) -> Array:
-    """g·(x − c) + R·√(gᵀH⁻¹g), with the rounding of both terms added. `floor` is H's `curvature_floor`."""
+    """The gap g·(x − c) + R·√(gᵀH⁻¹g). `floor` is H's `curvature_floor`.
+
+    The two terms cancel near the optimum, so each gets an allowance for rounding. The first gets 4ε times the
+    sizes of its terms. gᵀH⁻¹g gets 8ε of itself and, unless H is the identity, 4ε·ΣHᵢᵢyᵢ² for y = H⁻¹g. If it
+    comes from conjugate gradients, it is recomputed from their solution, and 4 times the difference is added.
+    """
     factor, outward, roundoff = ellipsoid.factor, ellipsoid.from_center(point.vector), eps(point.vector)
     terms, length = gradient.vector * outward, norm(gradient.vector)
     uphill = divide(gradient.vector, length)

@@ -32,14 +32,14 @@ from .smooth_set import SmoothSet
 
 # A normalised Laplacian is semidefinite only to the rounding of its entries, perhaps in float32.
 _ROUNDING_OF_ENTRIES = 1e-5
-# Enough to catch a gross error of sign, such as an adjacency matrix given for the Laplacian.
+# Enough LOBPCG steps to catch a gross error of sign, such as an adjacency matrix given for the Laplacian.
 _SEARCH_STEPS = 30
-# A sparse product is cheap beside compressing the quartic term, and a longer memory saves no steps.
+# A small cache: a sparse product costs less than the quartic term's P·∇²h·Pᵀ, and more rows save no steps.
 _CACHE_ROWS = 12
 
 
 def _require_semidefinite(matrix: Any) -> None:
-    """Look for negative curvature in a sparse matrix, on the host, so that no solve pays for the search."""
+    """Raise if a sparse matrix shows negative curvature. It runs once, on the host, not in each solve."""
     matrix = canonical_csr(matrix, float)
     entries, diagonal = matrix.tocoo(), matrix.diagonal()
     minors = (1 + _ROUNDING_OF_ENTRIES) * diagonal[entries.row] * diagonal[entries.col] - entries.data**2
@@ -99,7 +99,7 @@ class GraphEnergy(SmoothSet):
 
         signs = (self.mu > 0) & (self.gamma >= 0) & (self.beta4 >= 0) & (self.level > 0)
         in_range = signs & jnp.isfinite(self.mu + self.gamma + self.beta4 + self.level)
-        is_checked = isinstance(self.laplacian, Sparse)  # That was done when the set was made.
+        is_checked = isinstance(self.laplacian, Sparse)  # The constructor checks a sparse Laplacian.
         return Geometry(
             constraints=(energy,),
             depths=(self.level,),
@@ -114,7 +114,7 @@ class GraphEnergy(SmoothSet):
 
 
 class _Energy(Constraint):
-    """The image is the product with the quadratic part M = μI + γL, which is also the metric."""
+    """The energy minus τ. A row's image is its product with M = μI + γL, which is also the metric."""
 
     graph: GraphEnergy
     diagonal: Array
@@ -140,6 +140,6 @@ class _Energy(Constraint):
         return self.graph.mu
 
     def rounding(self, point: Lifted) -> Array:
-        # For a smooth u, the terms of uᵀLu cancel almost wholly.
+        # For a smooth u the terms of uᵀLu cancel almost wholly, so their size is added to the error.
         cancelling = self.graph.gamma * jnp.sum(jnp.abs(self.diagonal) * point.vector**2) / 2
         return super().rounding(point) + eps(point.vector) * (2 * self.graph.level + cancelling)

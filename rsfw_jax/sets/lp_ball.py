@@ -22,7 +22,8 @@ from .ellipsoid_geometry import radius_fault
 from .lp_projection import dual_direction, p_norm, project_on_unit_ball
 from .smooth_set import SmoothSet
 
-# A gradient step of more radii than this projects to about the vertex, and would lose digits on the way.
+# A gradient step longer than this many radii projects to about the vertex, with lost digits. The vertex is
+# used instead.
 _LONGEST_GRADIENT_STEP = 1e3
 
 
@@ -85,7 +86,7 @@ def coordinate_curvatures(x: Array, p: Array) -> Array:
 
 
 class _SquaredNorm(Constraint):
-    """½(‖x‖_p² − R²), which for p = 2 is the ball's."""
+    """½(‖x‖_p² − R²). For p = 2 it is the constraint function of `Ball`."""
 
     p: Array
     radius: Array
@@ -94,7 +95,7 @@ class _SquaredNorm(Constraint):
         return p_norm(point.vector, self.p) ** 2 / 2 - self.radius**2 / 2
 
     def __call__(self, x: Array) -> Array:
-        # Lifting zero coordinates by a rounding error gives them the right limit of second derivatives.
+        # Moving zero coordinates to ε·R gives their second derivatives the right limit.
         floor = eps(x) * jax.lax.stop_gradient(self.radius)
         return self.value(Lifted(jnp.where(x == 0, x + floor, x)))
 

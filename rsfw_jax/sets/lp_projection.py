@@ -1,6 +1,7 @@
 """The ℓp norm, and the Euclidean projection on its unit ball.
 
-The sizes y of the projection's entries solve y + ν·y^(p−1) = |v|, for the ν that puts it on the boundary.
+The magnitudes y of the projection's entries solve y + ν·y^(p−1) = |v|, for the ν that gives ‖y‖_p = 1.
+Newton's method finds each y, inside a Newton iteration on ν that is safeguarded with bisection.
 Everything is in logarithms, since for p near 1 the entries span more than any dtype's range.
 """
 
@@ -40,7 +41,7 @@ def dual_direction(x: Array, p: Array) -> Array:
 
 
 def _entries(log_sizes: Array, log_multiplier: Array, p: Array) -> tuple[Array, Array]:
-    """log y, and its derivative by log ν."""
+    """log y for a given ν, and its derivative with respect to log ν."""
 
     def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         logs = state[0]
@@ -98,7 +99,7 @@ def project_with_slopes(sizes: Array, p: Array) -> tuple[Array, Array]:
     multiplier = jnp.maximum((known - y) @ y, 0)
     # At zero, y^(p−2) is 0, 1 or ∞. Its value at a tiny number has the same effect.
     slopes = 1 / (1 + multiplier * (known_p - 1) * jnp.maximum(y, eps(y) ** 2) ** (known_p - 2))
-    # A Newton step on the optimality conditions is zero, and its derivative is that of their solution.
+    # At the solution a Newton step on the optimality conditions is zero, but has the solution's derivative.
     step = slopes * (sizes - y - multiplier * _power(y, p - 1))
     step -= slopes * normal * (normal @ step + p_norm(y, p) - 1) / (normal @ (slopes * normal))
     projected = y + (step - jax.lax.stop_gradient(step))

@@ -1,4 +1,4 @@
-"""The paper's regularisation of a set with corners."""
+"""The outer parallel body C + εB, the paper's way to smooth a set with corners. Here ε is a radius."""
 
 from collections.abc import Callable
 from typing import Any
@@ -111,7 +111,7 @@ class _Distance(Constraint):
         across = rows - outward[:, None] * normal
         turning = times_transpose(across - derivative_along(self.project, x, across), across)
         # Inside the shell the curvature is capped at the boundary's. The rank-one term stands for a
-        # convex function of the distance with the same sublevel set, and closes the paraboloid.
+        # convex function of the distance with the same sublevel set, and keeps the model's region bounded.
         distance = jnp.maximum(norm(x - self.project(x)), self.epsilon)
         return (turning + turning.T) / (2 * distance) + jnp.outer(outward, outward) / self.extent
 

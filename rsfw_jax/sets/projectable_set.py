@@ -55,11 +55,11 @@ class _WithoutSections(eqx.Module):
 
 
 class ProjectableSet(CompiledSet):
-    """Its oracles take arrays or pytrees, and return the same structure."""
+    """A built-in set with an exact projection. Its oracles take pytrees, and return the same structure."""
 
     flat_oracles = FlatOracles(_contains, _lmo, section_lmo_by_geometry, _pull_inside)
     is_smooth: ClassVar[bool] = False
-    """Whether its geometry has a constraint function, and so sections."""
+    """Whether its geometry has a constraint function, and so supports random sections."""
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, init=False, repr=False, default=())
     """The shapes of the variable's leaves, which are known once the set is conformed."""
 
@@ -83,7 +83,7 @@ class ProjectableSet(CompiledSet):
         return replaced(cast(self, layout.dtype), _shapes=layout.shapes)
 
     def arranged(self, multiplier: Array) -> Any:
-        """The `SimpleSet`'s multiplier, as a solution shows it."""
+        """The `SimpleSet`'s flat multiplier, in the structure in which a solution reports it."""
         return multiplier
 
     def _require_one_array(self, layout: Layout, fewest_axes: int) -> None:

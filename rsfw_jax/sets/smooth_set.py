@@ -41,7 +41,7 @@ def section_lmo_by_geometry(conformed: ConvexSet, x: Array, g: Array, rows: Arra
 
 
 def _pull_inside(conformed: ConvexSet, x: Array) -> Answer:
-    """A point can be pulled into a cylinder, although nothing can be minimised over one."""
+    """A singular metric is no fault here: a point can be pulled into a cylinder, though it is unbounded."""
     geometry = conformed.build_geometry(x)
     fault = first_cause((geometry.fault != int(Cause.METRIC_SINGULAR), geometry.fault))
     return geometry.oracle.pull_inside(x), fault, True
@@ -65,7 +65,7 @@ class SmoothSet(CompiledSet):
         """The solver's view of the set, given the flat start. All one-off work is done here."""
 
     def sole_constraint(self, like: Array) -> Constraint:
-        """For what needs a single multiplier. The vector only gives the shape, and has no derivative."""
+        """The set's only constraint function, or a TypeError. `like` only gives the shape and dtype."""
         constraint, *others = self.constraint_functions(jax.lax.stop_gradient(like))
         if others:
             raise TypeError(

@@ -37,7 +37,7 @@ from ..sublevel.survey import survey
 from .base import ConvexSet, intersection_of
 from .smooth_set import SmoothSet
 
-# A projected step aims this many roundings of its length inside, so that its error stays in the domain.
+# A projected step is moved inwards by this many ε of its length, so that rounding leaves it in h's domain.
 _PROJECTION_ROUNDINGS = 32
 
 
@@ -99,7 +99,7 @@ class SublevelSet(SmoothSet):
         return (AboveLevel(self.h, self.level, least_curvature=self.strong_convexity),)
 
     def is_flat_at(self, x: Any) -> bool:
-        """Whether the set is large and all but unbounded, as far as can be known before tracing.
+        """Whether the set is large and numerically unbounded. False if that cannot be known before tracing.
 
         The interior-point method then does far better than the set's own oracle, which would search in vain.
         """
@@ -119,7 +119,7 @@ class SublevelSet(SmoothSet):
         return intersection_of(self).pull_inside(x) if self.is_flat_at(x) else super().pull_inside(x)
 
     def fault_as_member(self, like: Array) -> Array:
-        """No survey is made, since the other members may give the set another shape altogether."""
+        """Checks the parameters only, with no `survey`: the other members may change the shape altogether."""
         return level_fault(self.level, self.strong_convexity)
 
     def build_geometry(self, start: Array) -> Geometry:
@@ -172,7 +172,7 @@ class AboveLevel(Constraint):
     h: Callable[[Array], Array]
     level: Array
     center: Array | None = None
-    """With `depth`, what a survey found. They sharpen `curvature` and `rounding`."""
+    """The centre and `depth` that `survey` found, if it ran. They sharpen `curvature` and `rounding`."""
     depth: Array | float = 0.0
     least_curvature: Array | None = None
 
@@ -183,15 +183,16 @@ class AboveLevel(Constraint):
         return self.h(point.vector) - self.level
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        """The searches need to see where the gradient is not finite."""
+        """Unlike `gradient`, this keeps NaN and infinity, by which the searches detect the domain's edge."""
         return jax.value_and_grad(self)(x)
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         return jax.linearize(jax.grad(self.h), x)[1]
 
     def curvature(self, point: Lifted, block: Lifted, gram: Array) -> Array:
-        # A norm has no curvature along rays. What it lacks there beside a quadratic is added along the
-        # normal, which gives the Hessian of its square, a function with the same sublevel sets.
+        # A norm has no curvature along rays. The radial curvature that h lacks relative to a quadratic is
+        # added along the normal. For a norm that gives the Hessian of its square, which has the same sublevel
+        # sets.
         x, normal = point.vector, self.gradient(point)
         outward = x if self.center is None else x - self.center
         images = finite_part(
@@ -202,5 +203,5 @@ class AboveLevel(Constraint):
         return times_transpose(images[:-1], block.vector) + jnp.outer(lacking * slopes, slopes)
 
     def rounding(self, point: Lifted) -> Array:
-        # The level may have been folded into h, and then the depth tells its size.
+        # The user may have subtracted the level inside h, and then the depth stands in for its size.
         return super().rounding(point) + eps(point.vector) * (2 * jnp.abs(self.level) + self.depth)

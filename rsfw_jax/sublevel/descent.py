@@ -1,4 +1,4 @@
-"""Steps on a convex function that may have kinks, flat directions and a domain."""
+"""Line searches and safeguards for a convex function that may have kinks, flat directions and a domain."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,13 +13,14 @@ from ..geometry.margins import NORM_ROUNDINGS
 from ..linalg.vectors import divide, eps, finite_part
 from ..runtime.lanes import until
 
-# Enough halvings to get from 1 to the rounding of float64, and of float32.
+# Enough halvings to get from 1 down to ε: `_MAX_TRIALS` in float64, and `_MAX_HALVINGS` in float32.
 _MAX_TRIALS = 60
 _MAX_HALVINGS = 30
-# The share of the first slope that may remain at the end of a step.
+# The strong Wolfe curvature condition: the share of the initial slope that may remain at the end of a step.
 _SLOPE_TOLERANCE = 0.1
-# A rough boundary point may be off by this share of the depth, and a step size by this share of itself.
+# At an approximate boundary point, h may be off by this share of the depth.
 _ROUGHLY = 1e-3
+# A line search ends once its bracket is narrower than this share of the step size.
 _NARROW_BRACKET = 0.01
 # A coordinate that a step would shrink by more than this share is shrunk geometrically instead.
 _LARGE_SHRINKAGE = 0.5
@@ -28,7 +29,7 @@ _LARGE_SHRINKAGE = 0.5
 def squared_hessian(h: Constraint, x: Array, normal: Array, weight: Array) -> Callable[[Array], Array]:
     """The product with ∇²h + weight·∇h∇hᵀ.
 
-    That is the Hessian of a parabola in h, which has the same sublevel sets. Unlike a norm's own
+    That is the Hessian of a quadratic function of h, which has the same sublevel sets. Unlike a norm's
     Hessian it is not singular along rays.
     """
     hessian = h.hessian_operator(x)
@@ -36,7 +37,7 @@ def squared_hessian(h: Constraint, x: Array, normal: Array, weight: Array) -> Ca
 
 
 def distance_to_boundary(h: Constraint, center: Array, depth: Array, direction: Array) -> Array:
-    """Roughly, the multiple of `direction` that leads from the centre to the boundary."""
+    """Approximately the multiple of `direction` that leads from the centre to the boundary."""
     return boundary_step(
         lambda amount: h.value_and_gradient(center + amount * direction)[0],
         -depth,
@@ -49,8 +50,8 @@ def distance_to_boundary(h: Constraint, center: Array, depth: Array, direction: 
 def line_minimum(slope_at: Callable[[Array], Array], slope: Array, longest: float) -> Array:
     """A step of up to `longest` near the minimum of a convex function, whose slope at zero is `slope`.
 
-    Slopes stay accurate where differences of values have long been lost to rounding. A slope of NaN
-    stands for a point outside the domain.
+    The search uses slopes only, which stay accurate where differences of values are lost to rounding. A slope
+    of NaN stands for a point outside the domain.
     """
 
     class Bracket(NamedTuple):

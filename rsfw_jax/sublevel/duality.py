@@ -1,7 +1,8 @@
 """The bound on a sublevel set's support that weak duality gives at an inexact vertex.
 
 For any t > 0 and y, the support max −g·(s − centre) is at most −g·(y − centre) + (remainder − h(y))/t,
-where the remainder is how far t·g·y + h(y) lies above its minimum over the set.
+where the remainder is how far t·g·y + h(y) lies above its minimum over the set. An error in h(y)
+thus enters the bound divided by t.
 """
 
 from typing import NamedTuple
@@ -17,16 +18,16 @@ from ..linalg.vectors import divide, eps, finite_part, norm, unit
 from .descent import distance_to_boundary
 from .survey import Survey
 
-# The minimum of a quadratic is one Newton step away, and that of a quartic three.
+# The minimum may be this many Newton steps away. A quadratic's is one step away, and a quartic's three.
 _NEWTON_STEPS_TO_MINIMUM = 4.0
-# In the survey's frame a set is only roughly round: its curvature may be lower by this factor in places.
+# In the survey's frame a set is only roughly a ball: its curvature may be lower by this factor in places.
 _UNEVENNESS = 30.0
 # Curvature at y says nothing about a remainder above this share of the set's depth.
 _SETTLED = 0.01
 _NOISE_PROBES = 16
-# Rounding may be this many times the largest that the probes met.
+# The allowance for the noise of h is this many times the largest error that the probes find.
 _NOISE_MARGIN = 2.0
-# A residual that leaves the domain within this share of its step points at an edge that is already reached.
+# If this share of the step along the residual leaves h's domain, y counts as being on the domain's edge.
 _EDGE_SHARE = 1e-3
 # The probes' distances, as powers of ε: from just above the rounding of y to a good part of the set.
 _NOISE_EXPONENTS = (0.75, 0.2)
@@ -49,21 +50,23 @@ class Trial(NamedTuple):
     energy: Array
     """An upper bound on rᵀM⁻¹r, or infinity."""
     flattest: Array
-    """A direction in which M is about as flat as in any."""
+    """A direction in which M has about its least curvature."""
 
 
 def duality_bound(
     h: Constraint, survey: Survey, g: Array, trial: Trial, strong_convexity: Array | None
 ) -> tuple[Array, Array, Array]:
-    """The bound or infinity, the set's radius along its flattest direction, and whether h was seen
-    to be clearly less curved than `strong_convexity`.
+    """The upper bound on the support, or infinity.
+
+    Also returns the set's radius along its flattest direction, and whether h's curvature there is clearly
+    below `strong_convexity`.
     """
     y, outward, unit_roundoff = trial.y, trial.y - survey.center, eps(g)
     flattest = divide(trial.flattest, norm(survey.frame.coordinates(trial.flattest)))
     width = distance_to_boundary(h, survey.center, survey.depth, flattest)
     residual = trial.t * g + trial.normal
     if strong_convexity is None:
-        # Curvature below the damping is not seen, and over the set's width it could be worth this much.
+        # The damping hides any curvature below it. Over the set's width that can add this much remainder.
         hidden = trial.damping * jnp.maximum(width, survey.extent) ** 2 + trial.weight * trial.value**2 / 2
         remainder = (
             _newton_remainder(h, survey, g, trial) + _stiff_remainder(h, survey, trial, residual) + hidden
@@ -75,13 +78,14 @@ def duality_bound(
         direction = unit(trial.flattest)
         is_refuted = direction @ h.hessian_operator(y)(direction) < strong_convexity / 2
     noise = _NOISE_MARGIN * _noise(h, trial, outward)
+    # Whatever the probes find, h(y) is off by ε·|∇h|·|y| from the rounding of y, plus ε times the depth.
     noise += SUM_ROUNDINGS * unit_roundoff * (survey.depth + jnp.abs(trial.normal) @ jnp.abs(y))
     bound = -jnp.sum(g * outward) + (remainder + noise - trial.value) / trial.t
     return bound + SUM_ROUNDINGS * unit_roundoff * (jnp.abs(g) @ jnp.abs(outward)), width, is_refuted
 
 
 def _newton_remainder(h: Constraint, survey: Survey, g: Array, trial: Trial) -> Array:
-    """A multiple of rᵀM⁻¹r, provided that the true slope has turned within as many Newton steps."""
+    """The remainder as k·rᵀM⁻¹r, if the true slope has changed sign after k Newton steps. Else infinity."""
     # A step below the rounding of y would show no change of slope.
     visible = eps(g) * (survey.depth + jnp.abs(trial.normal) @ jnp.abs(trial.y))
     amount = jnp.maximum(_NEWTON_STEPS_TO_MINIMUM, jnp.sqrt(divide(visible, trial.energy)))
@@ -91,13 +95,14 @@ def _newton_remainder(h: Constraint, survey: Survey, g: Array, trial: Trial) -> 
 
 
 def _stiff_remainder(h: Constraint, survey: Survey, trial: Trial, residual: Array) -> Array:
-    """The residual measured by the set's overall curvature in each coordinate.
+    """A further remainder, from the residual and the set's overall curvature in each coordinate.
 
     Curvature that is huge only near y, as an entropy's is at a tiny coordinate, would hide from Newton's
-    method that the coordinate has far to go. Coordinates that press against the domain's edge have not.
+    method that the coordinate has far to go. Coordinates that press against the domain's edge are left out.
     """
     y = trial.y
-    # The rounding of y excuses a residual, but not through the curvature at a domain's edge, which is local.
+    # Discount the residual that the rounding of y explains. If h has a domain, the curvature used for that is
+    # capped at the overall one, since it is huge only locally at the edge.
     local = jnp.abs(h.hessian_operator(y)(y))
     overall = survey.frame.metric_diagonal() * jnp.abs(y) * survey.depth / survey.extent**2
     of_entries = jnp.where(survey.has_domain, jnp.fmin(local, overall), local) + jnp.abs(trial.normal)
@@ -112,13 +117,13 @@ def _stiff_remainder(h: Constraint, survey: Survey, trial: Trial, residual: Arra
 
 
 def _noise(h: Constraint, trial: Trial, outward: Array) -> Array:
-    """The rounding of h near y, as far as it shows in values that convexity forbids.
+    """The rounding error of h near y, measured at 32 points as the largest violation of convexity.
 
-    Between two points a convex function changes by no less than its slope at the first, and by no more
-    than its slope at the second. The distances span all scales, since h may cancel terms of any size.
+    Between two points a convex function changes by no less than its slope at the first, and by no more than
+    its slope at the second. The distances span all scales, since h may cancel terms of any size.
     """
     shares = eps(outward) ** jnp.linspace(*_NOISE_EXPONENTS, _NOISE_PROBES, dtype=outward.dtype)
-    # A short move along the ray can leave a large entry as it is, so each entry is also moved by a few units.
+    # A short move along the ray can leave a large entry as it is, so each entry is also moved by a few ulps.
     nudges = SUM_ROUNDINGS * eps(outward) * generic_rows(outward, _NOISE_PROBES) * trial.y
     points = trial.y - jnp.concatenate([shares[:, None] * outward, nudges])
     values, normals = jax.vmap(h.value_and_gradient)(points)

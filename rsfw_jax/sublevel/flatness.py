@@ -1,4 +1,4 @@
-"""A quick test for a large sublevel set that is, for all that its oracle could tell, unbounded."""
+"""A quick test for a large sublevel set that is so elongated that its oracle would take it for unbounded."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,19 +10,20 @@ from ..linalg.vectors import divide, eps, finite_part, plain_norm, unit
 from ..linalg.whitening import LARGEST_FRAME, equilibrated_diagonal
 from .descent import squared_hessian
 
-# The set is flat if, in a good share of all directions, its curvature is this many times below the top.
+# The set is flat if, in a good share of all directions, its curvature is this many times below the largest.
 _FLATNESS = 3e4
-# A few flat directions do no harm, and conjugate gradients soon get rid of the residual along them.
+# The relative residual at which conjugate gradients stop. They soon reach it if only a few directions are
+# flat, and those do no harm.
 _LEFT_OF_PROBE = 0.1
 _ITERATIONS = 400
-# Curvature is taken this share of the point's size away from it, where no symmetry makes it vanish.
+# Curvature is sampled away from x, by this share of its mean entry, so that no symmetry makes it vanish.
 _OFFSET = 0.1
 
 
 def is_mostly_flat(h: Constraint, x: Array) -> Array:
     """Whether h hardly curves in many directions, as the misfit of a blurred image does.
 
-    A small set never counts as flat, since a full frame can whiten it.
+    A small set never counts as flat, since a dense `Frame` can precondition it.
     """
     if len(x) <= LARGEST_FRAME:
         return jnp.bool(False)

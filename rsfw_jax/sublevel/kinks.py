@@ -11,15 +11,16 @@ from ..linalg.probes import generic_probe
 from ..linalg.vectors import eps, plain_norm, unit
 from .descent import distance_to_boundary
 
-# Over this many halvings of a segment, the rise of a smooth function's slope along it falls 64-fold. At a
-# kink it keeps more than this share.
+# Over `_HALVINGS` halvings of a segment, the rise of a smooth function's slope along it falls 64-fold. At a
+# kink, more than `_KEPT_SHARE` of the rise remains.
 _HALVINGS, _KEPT_SHARE = 6, 0.75
 # The rise counts once h is linear on the segment to this share of the depth. Until then, a thin set's
 # smooth h looks kinked too.
 _NEARLY_LINEAR = 0.05
 # A kink deeper inside than this share of the depth is allowed, as a norm's is.
 _OUTER_PART = 0.75
-# It counts only while the segment is this many roundings long, and the gradient changes by this many √ε.
+# The rise counts only while the segment is longer than `_SEGMENT_ROUNDINGS`·ε·‖x‖, and the gradient changes
+# along it by more than `_CLEAR_CHANGE`·√ε·‖∇h‖.
 _SEGMENT_ROUNDINGS, _CLEAR_CHANGE = 4, 10
 # The segment around a point reaches this share of its distance from the centre.
 _NEARBY = 0.01
@@ -28,7 +29,7 @@ _BEYOND = 1.3
 
 
 def _crosses_kink(h: Constraint, depth: Array, middle: Array, reach: Array) -> Array:
-    """Bisect the segment `middle ± reach`, and keep the half over which the slope rises more."""
+    """Whether h has a kink on `middle ± reach`. Bisection keeps the half where the slope rises more."""
 
     def halve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         place, width = state
@@ -54,7 +55,7 @@ def _crosses_kink(h: Constraint, depth: Array, middle: Array, reach: Array) -> A
 
 
 def find_kinks(h: Constraint, center: Array, x: Array) -> Array:
-    """Whether the boundary has a kink beside `x`, and whether one is met along a generic chord."""
+    """Whether the boundary has a kink near `x`, and whether one is met along a generic chord."""
     depth, probe = -h(center), unit(generic_probe(x))
     directions = jnp.stack([probe, jnp.where(jnp.arange(len(x)) % 2 == 0, 0.7 * probe, -1.1 * probe)])
     distances = jax.vmap(lambda direction: distance_to_boundary(h, center, depth, direction))(directions)

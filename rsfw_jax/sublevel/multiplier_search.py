@@ -18,21 +18,23 @@ from ..linalg.conjugate_gradients import conjugate_gradients, iteration_limit
 from ..linalg.vectors import divide, eps, norm
 from .support_search import NARROWER, Support
 
-# The search gives up after this many steps, halvings in a step, or steps with no gain at rounding level.
+# Limits on the Newton steps, on the halvings of one step, and on the steps at rounding level with no gain.
 _MAX_NEWTON_STEPS = 300
 _MAX_HALVINGS = 60
 _PATIENCE = 12
-# This many of Newton's inexact solves may take as long as one exact solve.
+# An inexact Newton solve gets the usual iteration limit of conjugate gradients divided by this.
 _INEXACT_SOLVES = 10
-# They stop at a share of their residual within these bounds.
+# Bounds on the forcing term: the relative residual at which an inexact solve stops.
 _TIGHTEST_FORCING, _LOOSEST_FORCING = 1e-3, 0.03
 # Damping only keeps a step within this many times the set's size.
 _TRUSTED_RADII = 1e3
-# The multiplier moves once Newton's decrement is below this share of the depth. t² by up to this.
+# t is updated only once the squared Newton decrement is below this share of the depth.
 _SETTLED = 0.1
+# The largest factor by which a secant step changes t².
 _LARGEST_CHANGE = 1e3
+# The bracket on t is bisected only while the ratio of its ends is above this.
 _WIDE_BRACKET = 1.1
-# A decrement of this many roundings of the depth is noise.
+# A squared decrement below this many times ε·depth is rounding error.
 _NOISY_ROUNDINGS = 1e3
 
 
@@ -41,7 +43,7 @@ def newton_step(
 ) -> tuple[Array, Array]:
     """One damped Newton-CG step on tilt·y + h(y). Returns the new y and the squared decrement.
 
-    The Levenberg term keeps the step within `radius` where the Hessian is singular, and fades with
+    The Levenberg-Marquardt term keeps the step within `radius` where the Hessian is singular, and fades with
     the residual.
     """
     residual, hessian_times = tilt + h.value_and_gradient(y)[1], h.hessian_operator(y)
@@ -59,7 +61,7 @@ def newton_step(
     direction = jnp.where(state.energy > 0, length * state.solution, -divide(residual, damping))
     decrement = -residual @ direction
 
-    # Slopes stay accurate where differences of values have long been lost to rounding.
+    # Backtracking tests the slope, which stays accurate where differences of values are lost to rounding.
     def overshoots(amount: Array) -> Array:
         value, normal = h.value_and_gradient(y + amount * direction)
         fine = jnp.isfinite(value) & ((tilt + normal) @ direction <= decrement / 2)
@@ -79,7 +81,7 @@ class _Search(NamedTuple):
     lower: Array
     """The best value of −g·(y − centre) at a feasible point."""
     upper: Array
-    """The best bound on it."""
+    """The least upper bound on the support so far."""
     forcing: Array
     steps: Array
     last_gain: Array
@@ -97,7 +99,7 @@ def search_multiplier(
     """Bracket the support max −g·(y − centre), for a unit vector g, until `is_enough(lower, upper)`.
 
     `on_ray` is the boundary point in the direction −g from the centre. The search starts from
-    whichever of it and `warm_start` is lower.
+    whichever of it and `warm_start` has the lower g·y.
     """
     depth, unit_roundoff = -h.value_and_gradient(center)[0], eps(g)
     y = jnp.where(g @ warm_start < g @ on_ray, warm_start, on_ray)
@@ -128,7 +130,7 @@ def search_multiplier(
         rate = jnp.where(rate > 0, rate, normal @ outward / 2)
         proposal = t * jnp.sqrt(jnp.clip(1 - divide(value, rate), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
         bracketed = (t_inside < proposal) & (proposal < t_outside)
-        # A bracket drawn from inexact solves can be wrong, so it steers only large moves.
+        # A bracket drawn from inexact solves can be wrong, so it is enforced only while it is wide.
         steer = ~bracketed & (t_inside > 0) & (t_outside > _WIDE_BRACKET * t_inside) & jnp.isfinite(t_outside)
         proposal = jnp.where(steer, jnp.sqrt(t_inside) * jnp.sqrt(t_outside), proposal)
 

@@ -1,4 +1,4 @@
-"""An oracle from a search that brackets the set's support."""
+"""An `Oracle` built on a search that brackets the value of the set's support function."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from ..linalg.vectors import attainable_accuracy, norm, unit
 from ..runtime.causes import Cause
 from .support_search import Support
 
-# A point that the search leaves just inside is carried out to the boundary, at most this far along its ray.
+# A point that the search leaves just inside is moved along its ray to the boundary, by at most this factor.
 _LONGEST_EXTENSION = 2.0
 
 

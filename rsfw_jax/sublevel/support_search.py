@@ -18,26 +18,27 @@ from .descent import bent_into_domain, distance_to_boundary, line_minimum, squar
 from .duality import Trial, duality_bound
 from .survey import Survey
 
-# The search gives up after this many steps in all, or this many with no gain.
+# The search gives up after `_MAX_STEPS` Newton steps, or after `_PATIENCE` in a row with no gain.
 _MAX_STEPS = 200
 _PATIENCE = 8
+# The limit on conjugate-gradient iterations in one Newton step.
 _MAX_ITERATIONS = 5000
 # A projection only steers a step, so it gets far less work than a certificate.
 _PROJECTION_STEPS = 30
 _PROJECTION_ITERATIONS = 100
 _PROJECTION_ACCURACY = 1e-3
-# Below this share of the depth Newton's decrement falls fast. If so many steps do not halve it,
-# it is noise.
+# Below `_NEAR` times the depth, the squared Newton decrement should fall fast. If `_PROJECTION_PATIENCE`
+# steps do not halve it, it is rounding error.
 _NEAR, _PROJECTION_PATIENCE = 0.01, 3
 # The most that t changes in one step, as a factor.
 _LARGEST_CHANGE = 10.0
-# Damping, as a share of the set's own curvature: this many roundings, and this share of the residual.
+# Damping relative to the set's own curvature is `_DAMPING_ROUNDINGS`·ε + `_DAMPING_SHARE`·√(decrement/depth).
 _DAMPING_ROUNDINGS = 8
 _DAMPING_SHARE = 1e-3
-# The first point stops short, since the boundary may be the edge of the domain.
+# The first point goes only this share of the way to the boundary, which may be the edge of h's domain.
 _SHARE_TO_BOUNDARY = 0.99
 NARROWER = 0.9
-"""A step has gained if it leaves less than this share of the bracket."""
+"""A step counts as a gain if it shrinks the bracket to less than this share of its width."""
 
 
 class _Iterate(NamedTuple):
@@ -77,7 +78,7 @@ def _newton_step(
 ) -> tuple[_Iterate, Trial]:
     """A step for an objective with gradient `g` at the iterate and Hessian `stiffness`·I.
 
-    `width` is the set's longest known radius in the survey's frame. The trial describes the old iterate.
+    `width` is the set's longest known radius in the survey's frame. The `Trial` is at the old iterate.
     """
     y, t, depth = state.y, state.t, survey.depth
     value, normal = h.value_and_gradient(y)

@@ -19,14 +19,15 @@ _MAX_NEWTON_STEPS = 100
 _MAX_ITERATIONS = 2000
 # The centre is deep enough once a step adds less than this share to its depth.
 _SMALL_GAIN = 0.05
-# Newton's matrix is raised by this share, so that it has an inverse where h is flat.
+# The relative damping of Newton's matrix, which keeps it nonsingular where h is flat.
 _RELATIVE_DAMPING = 1e-6
-# A round stretches an axis at most 30-fold, since low curvature at one point need not mean a long axis.
+# A refinement of the frame raises curvatures to at least this share of the largest. So it stretches an axis
+# about 30-fold at most, since low curvature at one point need not mean a long axis.
 _LEAST_CURVATURE = 1e-3
 _MAX_ROUNDS = 14
 # Curvature is sampled this far towards the boundary: at the centre it may be zero or infinite.
 _SAMPLED_SHARE = 0.9
-# A domain counts if it ends within this many times the distance to the boundary.
+# h counts as having a domain if it is not finite at this many times the distance to the boundary.
 _NEARBY = 8.0
 
 
@@ -35,11 +36,11 @@ class Survey(eqx.Module):
     depth: Array
     """Minus the constraint function at the centre."""
     frame: Frame
-    """Axes in which the set is fairly round. They are the identity if it is so already."""
+    """Axes in which the set is roughly a ball. They are the identity if it is one already."""
     extent: Array
     """The distance in that frame from the centre to the boundary, along a generic direction."""
     needs_projection: Array
-    """Whether the set is thin or h has a domain, so that plain gradient steps would crawl."""
+    """Whether the set is thin or h has a domain, so that plain gradient steps would be very short."""
     has_domain: Array
 
 
@@ -63,7 +64,7 @@ class _Descent(NamedTuple):
 def _deep_point(h: Constraint, start: Array, level: Array) -> tuple[Array, Array]:
     """A point near the minimum of the constraint function, and its depth."""
     ones = jnp.ones_like(start)
-    # The last three are for a domain that holds neither the origin nor the start.
+    # The last three guesses are for a domain that contains neither the origin nor the start.
     guesses = jnp.stack([0 * ones, start, jnp.abs(start), ones, ones / (len(start) + 1)])
     values, normals = jax.vmap(h.value_and_gradient)(guesses)
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
@@ -117,7 +118,7 @@ class _Rounding(NamedTuple):
 
 
 def _shape(h: Constraint, center: Array, depth: Array) -> tuple[Frame, Array, Array]:
-    """A frame in which the set is round, its extent there, and whether the frame had to change."""
+    """A frame in which the set is roughly a ball, its extent there, and whether the frame had to change."""
     probe = unit(generic_probe(center))
 
     def iterate(state: _Rounding) -> _Rounding:

@@ -30,7 +30,7 @@ class SimpleSet(eqx.Module):
     failure: ClassVar[Cause] = Cause.OVERFLOW
     """What it means if the gap is infinite."""
     too_wide: ClassVar[Cause] = Cause.WIDE_SET
-    """What to say if the gradient's rounding, times the width of the set, is above the tolerance."""
+    """The cause to report if the gradient's rounding error times the set's width exceeds the tolerance."""
 
     @abc.abstractmethod
     def lmo(self, g: Array) -> Array:
@@ -63,11 +63,11 @@ class SimpleSet(eqx.Module):
         return jnp.sqrt(squared_distance) <= share * jnp.maximum(jnp.sqrt(squared_length), self.extent())
 
     def without_crossings(self, x: Array, v: Array) -> Array:
-        """`v`, without the parts that a step from `x` took through zero and on to an opposite face."""
+        """`v`, with zeros for the entries or groups that a step from `x` took through zero."""
         return v
 
     def extent(self) -> Array | float:
-        """About the set's size, or zero if that is not known."""
+        """Roughly the set's radius, or zero if that is not known."""
         return 0.0
 
     def multiplier(self, x: Array, g: Array) -> Array:

@@ -1,6 +1,6 @@
 """Balls of the norms of a matrix's singular values.
 
-Each is projected on by projecting the singular values. The derivative of that map is the formula of
+To project on such a ball, project the singular values. The derivative of that map is the formula of
 Daleckii and Krein, as extended to singular values by Ding, Sun, Sun and Toh. Unlike the derivative of the
 decomposition itself, it holds where singular values are repeated.
 """
@@ -42,7 +42,7 @@ class Factors(NamedTuple):
 
 
 ValueMap = Callable[[Any, Array], tuple[Array, Array]]
-"""From parameters and singular values to new ones, and the diagonal part of that map's Jacobian."""
+"""Maps (parameters, singular values) to (new singular values, the diagonal part of the map's Jacobian)."""
 
 
 @jax.custom_jvp
@@ -90,14 +90,14 @@ def _map_singular_values_jvp(function: ValueMap, primals: Any, tangents: Any) ->
 
 
 class MatrixBall(SimpleSet):
-    """The flat vector is a matrix with this many `columns`."""
+    """A ball of a norm of the singular values. The flat vector is a matrix with this many `columns`."""
 
     radius: Array
     columns: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def norm(self, values: Array) -> Array:
-        """The norm of a matrix with these singular values, which descend."""
+        """The norm of a matrix with these singular values, given in descending order."""
 
     @abc.abstractmethod
     def dual_direction(self, values: Array) -> Array:
@@ -105,13 +105,13 @@ class MatrixBall(SimpleSet):
 
     @abc.abstractmethod
     def project_values(self, values: Array) -> tuple[Array, Array]:
-        """As a `ValueMap`."""
+        """The projected singular values, and the diagonal part of their Jacobian: a `ValueMap`."""
 
     def matrix(self, v: Array) -> Array:
         return v.reshape(-1, self.columns)
 
     def _roundings(self, v: Array) -> float:
-        """The relative error of a norm of computed singular values."""
+        """The relative error of a norm of computed singular values, in units of ε."""
         return NORM_ROUNDINGS + max(self.matrix(v).shape) ** 0.5
 
     def lmo(self, g: Array) -> Array:
@@ -126,7 +126,7 @@ class MatrixBall(SimpleSet):
         return jnp.where(self.norm(factors.values) <= self.radius, v, self.project_factored(v, factors))
 
     def dual_norm(self, matrix: Array) -> Array:
-        """By a factorisation, since an iteration would only bound it from below."""
+        """The dual norm, by a factorisation, since an iterative method would only bound it from below."""
         values = singular_values(matrix)
         return self.dual_direction(values) @ values
 
@@ -156,7 +156,7 @@ class FlatNuclearBall(MatrixBall):
         return jnp.zeros_like(values).at[0].set(1)
 
     def dual_norm(self, matrix: Array) -> Array:
-        """From the Gram matrix. LAPACK's singular values merge when they are within 100 roundings."""
+        """The largest singular value, from the Gram matrix: LAPACK's SVD merges values within 100 ε."""
         size = jnp.max(jnp.abs(matrix))
         wide = divide(matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T, size)
         return size * jnp.sqrt(eigh(wide @ wide.T)[0][-1])

@@ -1,7 +1,7 @@
 """The simplex, the balls of the ℓ1, group and Euclidean norms, and boxes.
 
-The first three are projected on by soft thresholding. On a CPU the threshold comes from Michelot's fixed
-point, and elsewhere from a sort, which needs no loop.
+The projection on the first three is soft thresholding. On a CPU the threshold comes from Michelot's
+fixed-point iteration, and elsewhere from a sort, which needs no loop.
 """
 
 import abc
@@ -20,7 +20,7 @@ from ...runtime.trees import all_finite
 from ..ellipsoid_geometry import radius_fault
 from .base import SimpleSet
 
-# The fixed point needs about ten passes. Rounding can make it cycle between two supports.
+# Michelot's iteration needs about ten passes. Rounding can make it cycle between two supports.
 _MOST_PASSES = 64
 # Beyond this length the quick sum of `dots` loses digits.
 _LONGEST_QUICK_SUM = 4096
@@ -35,7 +35,7 @@ def _improved(v: Array, total: Array, threshold: Array) -> tuple[Array, Array]:
 
 
 def threshold_by_fixed_point(v: Array, total: Array, top: Array) -> Array:
-    """The steps rise to the root, and have reached it once the support stays the same."""
+    """θ by Michelot's iteration, which rises to the root and has reached it once the support is unchanged."""
 
     def update(state: tuple[Array, ...]) -> tuple[Array, ...]:
         threshold, count = _improved(v, total, state[0])
@@ -50,7 +50,7 @@ def threshold_by_fixed_point(v: Array, total: Array, top: Array) -> Array:
 
 
 def threshold_by_sorting(v: Array, total: Array, top: Array) -> Array:
-    """A long cumulative sum loses digits, which two Newton steps restore."""
+    """θ from a sort and a cumulative sum. A long sum loses digits, which two Newton steps restore."""
     threshold = jnp.max((jnp.cumsum(jnp.sort(v)[::-1]) - total) / jnp.arange(1, len(v) + 1, dtype=v.dtype))
     for _ in range(2):
         threshold = _improved(v, total, jnp.minimum(threshold, top))[0]
@@ -60,7 +60,7 @@ def threshold_by_sorting(v: Array, total: Array, top: Array) -> Array:
 @jax.custom_jvp
 def onto_simplex(v: Array, total: Array) -> Array:
     """max(v − θ, 0), for the θ that makes its sum `total`."""
-    # θ is within `total` of the largest entry. A shift to that range keeps the digits that survive.
+    # θ is within `total` of the largest entry. Shifting that range to zero keeps v − θ accurate.
     top = jnp.max(v)
     shift = jnp.clip(0, top - total, top)
     v, top = v - shift, top - shift
@@ -81,7 +81,7 @@ def _onto_simplex_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array
 
 
 def gap_to_support(slopes: Array, support: Array, roundings: float = SUM_ROUNDINGS) -> Array:
-    """Σ slopes + support, where the terms of the sum cancel the support function near the optimum."""
+    """The gap Σ slopes + support, plus the rounding error of both terms, which cancel near the optimum."""
     rounding = SUM_ROUNDINGS * jnp.sum(jnp.abs(slopes)) + roundings * jnp.abs(support)
     return jnp.maximum(jnp.sum(slopes) + support, 0) + eps(slopes) * rounding
 
@@ -93,12 +93,12 @@ class SparseSet(SimpleSet):
 
     @property
     def group_size(self) -> int | None:
-        """How many consecutive entries make a group. None if a set of them is no section of this form."""
+        """How many consecutive entries make a group. None if the set cannot take coordinate sections."""
         return 1
 
     @abc.abstractmethod
     def steepness(self, g: Array) -> Array:
-        """For each group, how far ⟨g, s⟩ falls from zero to its lowest vertex, for a radius of 1."""
+        """For each group, the largest −⟨g, s⟩ over its vertices s, for a radius of 1."""
 
     def gap(self, x: Array, g: Array) -> Array:
         return gap_to_support(g * x, self.radius * jnp.max(self.steepness(g)))
@@ -217,7 +217,7 @@ class FlatGroupBall(SparseSet):
         return jnp.where(factors[:, None] != 0, self._grouped(v) * factors[:, None], 0).ravel()
 
     def steepness(self, g: Array) -> Array:
-        """The groups' norms. Their squares cannot overflow, and they have derivatives at zero."""
+        """The groups' norms, computed so that no square overflows and the derivative at zero is finite."""
         scale = jax.lax.stop_gradient(jnp.max(jnp.abs(g)))
         squares = jnp.sum(self._grouped(divide(g, scale)) ** 2, axis=(0, 2))
         return scale * jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
@@ -246,7 +246,7 @@ class FlatGroupBall(SparseSet):
 
 
 class FlatBall(SimpleSet):
-    """The multiplier is that of (‖x − center‖² − radius²)/2 ≤ 0."""
+    """The Euclidean ball. Its multiplier is that of (‖x − center‖² − radius²)/2 ≤ 0."""
 
     radius: Array
     center: Array | None
@@ -297,7 +297,7 @@ class FlatBox(SimpleSet):
         return jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
 
     def gap(self, x: Array, g: Array) -> Array:
-        """No term is negative, so nothing cancels."""
+        """The Frank-Wolfe gap. No term is negative, so nothing cancels and a relative allowance suffices."""
         return (1 + SUM_ROUNDINGS * eps(x)) * jnp.sum(g * (x - self.lmo(g)))
 
     def multiplier(self, x: Array, g: Array) -> Array:
