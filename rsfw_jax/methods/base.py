@@ -22,21 +22,21 @@ class Record(NamedTuple):
 
 
 class Checks(NamedTuple):
-    """What a method found out about its input. Causes are numbers, and zero stands for none."""
+    """The results of a method's checks on its input. A fault is the code of a `Cause`, or zero for none."""
 
     set_fault: Array | Cause
     rule_fault: Array | Cause
     is_mismatch: Array
-    """Whether the state that is continued belongs to another problem."""
+    """Whether the stored state to be continued belongs to another problem."""
     is_start_finite: Array
     is_start_inside: Array
     is_set_defined: Array
-    """Whether the set's functions are numbers at the start."""
+    """Whether the constraint functions are defined (not NaN) at the start."""
     is_value_finite: Array
     is_gradient_finite: Array
 
     def refusal(self, settings: Settings, objective: StructuredObjective) -> Status:
-        """Why no step may be taken, or else a status with code zero."""
+        """The status that says why the input is refused, or a status with code zero if it is accepted."""
         setting = first_of(settings.find_fault(), objective.find_fault(), jnp.asarray(self.rule_fault))
         has_bad_data = setting == int(Cause.VALUE_AT_START)
         is_finite, is_outside = self.is_value_finite & ~has_bad_data, ~self.is_start_inside
@@ -71,10 +71,10 @@ class Result(NamedTuple):
 
 
 class Footprint(NamedTuple):
-    """The memory that the steps of one run work in."""
+    """The working memory that the steps of one run need."""
 
     rows: int
-    """The vectors that are held at once. A few square matrices of this size are held as well."""
+    """The number of vectors held at once. A few square matrices of this order are held as well."""
     row_bytes: int
     is_carried: bool = False
     """Whether the rows pass from one step to the next."""
@@ -106,11 +106,11 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def pauses(self, iterate: Any, last_step: Array) -> Array:
-        """Whether `certify` comes next. It must be true in the end."""
+        """Whether `certify` comes next. It must become true after finitely many steps."""
 
     @abc.abstractmethod
     def certify(self, iterate: Any, answer: Any, last_step: Array) -> tuple[Any, Any, Array]:
-        """Bound the gap, and say whether the run is over. It may take a step, as to leave a saddle."""
+        """Bound the gap, and say whether the run is over. It may take a step, such as to leave a saddle."""
 
     @abc.abstractmethod
     def result(self, iterate: Any, answer: Any, last_step: Array) -> Result:
@@ -118,4 +118,4 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def footprint(self, like: Array) -> Footprint:
-        """The memory of a run on a variable such as `like`."""
+        """The working memory of a run on a variable with the shape and dtype of `like`."""

@@ -1,4 +1,4 @@
-"""Laying a failure on a kink in the h of a `SublevelSet`, where one is found."""
+"""Attributing a failed run to a kink in the constraint function h of a `SublevelSet`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,10 +20,11 @@ def with_kinks_named(
     functions: Sequence[tuple[Constraint, Any, Array]],
     is_outside: Array | bool = False,
 ) -> Status:
-    """Each of `functions` is a constraint, a point inside it, and the part of the answer that it sees.
+    """`status`, with its cause changed to `Cause.KINK` if the run failed and a kink explains why.
 
-    Steps are held up only by a kink beside the answer, unless the last iterate `is_outside`. The certificate
-    searches the whole boundary.
+    Each of `functions` is a constraint, a point inside it, and the part of the answer that it depends on.
+    A kink near the answer explains any failure. One elsewhere counts only if the last iterate `is_outside`,
+    or if the certificate failed, since that searches the whole boundary.
     """
     if not (functions := [each for each in functions if isinstance(each[0], AboveLevel)]):
         return status

@@ -14,7 +14,7 @@ from .status import Status, is_refusal
 
 
 class History(NamedTuple):
-    """The course of one call. After a stop `value` repeats its last entry and the others are zero.
+    """Per-step records of one call. After a stop `value` repeats its last entry and the others are zero.
 
     Attributes:
         value: f(x_k) for k = 0..max_steps, where x_k is the point that a run of k steps would return.
@@ -28,7 +28,7 @@ class History(NamedTuple):
     step_size: Array
 
     def _with(self, index: Array, record: Record) -> "History":
-        """Step `index` recorded. An index beyond the end is passed over."""
+        """The history with step `index` recorded. An index beyond the end is ignored."""
         if len(self.step_size) == 0:
             return self
         return History(

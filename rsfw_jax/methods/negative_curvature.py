@@ -1,7 +1,7 @@
 """A search for negative curvature by conjugate gradients.
 
-On a generic right-hand side they either meet negative curvature or shrink the residual. The residual never
-shrinks along an eigenvector with a negative eigenvalue, so a small one shows that there is none.
+On a generic right-hand side, conjugate gradients either meet negative curvature or shrink the residual. The
+residual never shrinks along an eigenvector with a negative eigenvalue, so a small one shows there is none.
 """
 
 import jax
@@ -16,24 +16,25 @@ from ..runtime.jaxprs import has_forward_derivative
 from ..runtime.lanes import inner_loop
 from ..runtime.trees import select
 
-# A generic vector has about 1 along any eigenvector, and rarely less than this.
+# A generic vector has a component of about 1 along any eigenvector, and rarely less than this.
 UNLIKELY_PART = 0.01
-# Curvature counts as negative below this many roundings of the largest.
+# Curvature counts as negative below −(this many ε) times the largest curvature seen.
 _CURVATURE_ROUNDINGS = 100
 # The curvature that is returned is within this factor of the lowest, if the products suffice.
 _SHIFT_GROWTH = 1.25
-# The search may always spend this much work, which is about a millisecond.
+# The search may always spend `_FREE_WORK`, about a millisecond. Each iteration has a fixed overhead.
 _FREE_WORK = 1e6
 _WORK_OF_A_TURN = 5e3
-# Beyond that it gets a few products, and more where no step has been taken that could have slid off.
+# Its budget is also at least `_FEWEST_PRODUCTS`, and at least the run's products/`_PRODUCTS_SPENT_FOR_ONE`.
+# At the start, where no step can yet have slid off a saddle, it is at least `_PRODUCTS_AT_THE_START`.
 _FEWEST_PRODUCTS = 4
 _PRODUCTS_SPENT_FOR_ONE = 4
 _PRODUCTS_AT_THE_START = 32
 # Rounding delays conjugate gradients beyond n products, but seldom by more than this factor.
 _PRODUCTS_PER_DIMENSION = 5
-# Values differ beyond this many roundings.
+# Two values of f count as different if they are more than this many times the rounding error apart.
 VALUE_ROUNDINGS = 16
-# Trial steps shrink by this factor, and span twelve orders of magnitude.
+# Trial steps shrink by `SHRINKAGE`, so `MAX_SADDLE_TRIALS` (both signs) span twelve orders of magnitude.
 SHRINKAGE = 4
 MAX_SADDLE_TRIALS = 40
 
@@ -64,13 +65,13 @@ def lowest_curvature(hessian_times: LinearMap, start: Array, products: Array) ->
 
     zero = jnp.zeros((), start.dtype)
     first: tuple[Array, ...] = (start, zero, start, start, start @ start, zero, zero, products)
-    # The shift is never negative. Reading it too spares XLA its search for a trip count, as in `until`.
+    # The shift is never negative. Testing it too stops XLA's costly search for a trip count, as in `until`.
     best, lowest, *_ = inner_loop(lambda state: (state[-1] > 0) & (state[5] >= 0), iterate, first)
     return best, lowest
 
 
 def has_second_derivatives(objective: StructuredObjective, x: Array) -> bool:
-    """A function with a hand-written gradient may have none."""
+    """Whether JAX can differentiate f twice. It may not if f has a hand-written gradient."""
     return has_forward_derivative(jax.grad(objective.value_at), x)
 
 
@@ -81,11 +82,11 @@ def is_known_concave(objective: StructuredObjective, point: Lifted) -> Array | b
 
 
 def search_budget(work: float, size: int, step_index: Array, spent: Array, known_concave: Array) -> Array:
-    """The products of this `work` that a search may take, in a run that has `spent` so many."""
+    """How many products, each costing `work`, a search may take in a run that has `spent` this many."""
     free = int(_FREE_WORK / (work + _WORK_OF_A_TURN))
     earned = jnp.where(step_index == 0, _PRODUCTS_AT_THE_START, spent // _PRODUCTS_SPENT_FOR_ONE)
-    # Where f is known not to be convex the search is likely to pay, and gets its allowance for every
-    # step, and as many products again as the run: a hidden eigenvector is as hard to find as the others were.
+    # If f is known to be nonconvex the search is likely to succeed. It gets the free allowance once per step,
+    # plus as many products as the run has spent: a hidden eigenvector is as hard to find as the others were.
     earned += jnp.where(known_concave, free * jnp.minimum(step_index, size) + spent, 0)
     return jnp.minimum(jnp.maximum(earned, max(free, _FEWEST_PRODUCTS)), _PRODUCTS_PER_DIMENSION * size)
 

@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 from ..runtime.lanes import lane_max
 
-# A callback costs as much as several cheap steps. So the bar moves only once the run has grown by about the
-# first of these fractions of its length, or the second of its limit.
+# A callback costs as much as several cheap steps. So updates are spaced by about the smaller of
+# (steps so far)/`_UPDATES_PER_LENGTH` and max_steps/`_UPDATES_PER_LIMIT`.
 _UPDATES_PER_LENGTH, _UPDATES_PER_LIMIT = 16, 100
 
 
 class _Bar:
-    """One bar for the process: runs on a device follow one another."""
+    """The progress bar. One serves the whole process, since the runs on a device are sequential."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -51,7 +51,7 @@ def _can_call_back() -> bool:
 
 
 def show_step(done: Array, total: Array, value: Array) -> None:
-    """Under `vmap` the bar follows the furthest lane and shows the worst value."""
+    """Update the bar. Under `vmap` it follows the furthest lane and shows the worst value."""
     if not _can_call_back():
         return
     done, total, value = lane_max(done), lane_max(total), lane_max(value)

@@ -17,7 +17,7 @@ class Settings:
     rtol: Array
     atol: Array
     refines: Array
-    """Whether to go on beyond a success that owes its tolerance to a high start."""
+    """Whether to continue past a success whose tolerance is loose only because f(x₀) was high."""
     max_steps: Array
     history_length: int | None = dataclasses.field(default=None, metadata=STATIC)
     progress: bool = dataclasses.field(default=False, metadata=STATIC)
@@ -30,7 +30,7 @@ class Settings:
         return self.atol + self.rtol * value_scale(value, initial_value)
 
     def goal(self, value: Array, initial_value: Array) -> Array:
-        """The gap at which a run has nothing more to do."""
+        """The gap at which a run stops. If it `refines`, this is the tolerance without the f(x₀) term."""
         return self.tolerance(value, jnp.where(self.refines, value, initial_value))
 
     def find_fault(self) -> Array:

@@ -1,4 +1,4 @@
-"""What a run hands on, so that another call can continue it."""
+"""The state that a run returns, so that another call can continue it."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..sections.problem import value_scale
 
 
 class State(eqx.Module):
-    """All that is needed to continue a run. Its fields are private, but for `rule_memory`."""
+    """All that is needed to continue a run. Its fields are private, except for `rule_memory`."""
 
     x: Array
     value: Array
@@ -39,9 +39,9 @@ class State(eqx.Module):
 
 
 def fingerprint_tolerance(like: Array) -> float:
-    """Two values of one problem, computed by different programs, agree to this share of their scale.
+    """The relative tolerance within which two compiled programs agree on a value of the same problem.
 
-    It lies well above their rounding, and below the √ε by which a slightly different optimum would show.
+    It lies well above their rounding error, and below the √ε by which a slightly different optimum differs.
     """
     return eps(like) ** 0.6
 

@@ -125,7 +125,10 @@ _REFUSALS = (Status.INFEASIBLE_START, Status.INVALID_SET, Status.INVALID_SETTING
 
 
 def first_status(*cases: tuple[Any, Any, Cause | Array | None], nonconvex: Any = False) -> Status:
-    """The first `(applies, status, cause)` that applies, or else code zero. None keeps the cause."""
+    """The status of the first `(applies, status, cause)` case that applies, or else code zero.
+
+    A `cause` of None keeps the cause that the case's `status` already has.
+    """
     code = first_cause(*((applies, status.code) for applies, status, _ in cases))
     cause = first_cause(
         *((applies, status._cause if cause is None else cause) for applies, status, cause in cases)
@@ -150,7 +153,7 @@ def blames_input(status: Status) -> bool:
 
 
 def raise_on_bad_input(status: Status, feasible_set: Any = None) -> None:
-    """A conformed `feasible_set` may add to the message, as by naming its members."""
+    """Raise `ValueError` if the input was refused. A conformed `feasible_set` may add its members' names."""
     if blames_input(status):
         code, cause, nonconvex = (np.ravel(leaf)[0].item() for leaf in jax.tree.leaves(status))
         raise ValueError(_sentence(code, cause, nonconvex, getattr(feasible_set, "describe_fault", describe)))

@@ -1,1 +1,1 @@
-"""A primal-dual interior-point method for several constraints, which takes any start."""
+"""A primal-dual interior-point method for several constraints. The start need not be feasible."""

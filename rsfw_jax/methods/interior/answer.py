@@ -17,7 +17,7 @@ from .problem import Point
 
 # A run ends after this many certificates that do not halve the gap.
 _IDLE_CERTIFICATES = 5
-# A block takes part in a conflict if it bears this share of the largest weight.
+# A block is named as part of a conflict if it has at least this share of the largest weight.
 _BLAMED_SHARE = 1e-3
 
 
@@ -25,12 +25,12 @@ class ActiveSet(NamedTuple):
     """A solution's multipliers, with all that its derivatives need."""
 
     multipliers: Array
-    """One for each entry and row, in the caller's units. For an empty set, the weights of the conflict."""
+    """One per variable and constraint row, in the caller's units. For an empty set, the Farkas weights."""
     active: tuple[Array, ...]
     factors: Array
     unit: Array
     is_clear: Array
-    """Whether it is sure, as it is after a polish. An interior point may leave some constraints in doubt."""
+    """Whether the active set is certain, as after a polish. An interior point may leave it in doubt."""
     auxiliary: Array
     """The auxiliary variables, which follow the caller's."""
 
@@ -42,7 +42,7 @@ class InteriorAnswer(NamedTuple):
     value: Array
     gap: Array
     noise: Array
-    """The parts of the gap that are owed to the noise of f, and to that of its gradient."""
+    """The parts of the gap that are due to noise in f and to noise in its gradient."""
     converged: Array
     success: Array
     multipliers: Array

@@ -10,23 +10,23 @@ from .newton import Safeguards
 from .point import COLD, POLISHING, PrimalDual
 from .progress import Schedule
 
-# The negative curvature that is found at a saddle is outweighed by this factor.
+# After a saddle, the Hessian's diagonal is shifted by this multiple of the negative curvature found there.
 _SADDLE_SHIFT = 1.5
 
 
 class Verdict(NamedTuple):
-    """On the current point."""
+    """The assessment of the current point."""
 
     error: Array
     """An estimate of f(x) − f*, in scaled units."""
     is_feasible: Array
     is_candidate: Array
-    """Whether it is so nearly optimal that a certificate is due."""
+    """Whether the point is so nearly optimal that a certificate is due."""
     is_stationary: Array
     is_diverging: Array
     """Whether the multipliers may show that the set is empty."""
     is_blocked: Array
-    """Whether the step to it met points where f or a constraint is not finite."""
+    """Whether the last line search met points where f or a constraint is not finite."""
 
 
 class InteriorIterate(NamedTuple):
@@ -43,16 +43,16 @@ class InteriorIterate(NamedTuple):
     initial_value: Array
     is_feasible_known: Array
     has_answer: Array
-    """Whether a point has converged but is not certified. Further ones need only give a lower bound."""
+    """Whether a point has converged but is not certified. Later points need only give a lower bound on f*."""
     escape: Array
-    """If the current point is a saddle, the way down from it. The run then starts anew."""
+    """If the current point is a saddle, a descent direction from it, which the restart adds to its step."""
     diagonal: Array
-    """About that of the last Hessian."""
+    """An estimate of the diagonal of the last Hessian."""
     num_steps: Array
 
     @property
     def is_unbounded(self) -> Array:
-        """Whether x is so far out that it must be running off an unbounded set."""
+        """Whether x is so large that the iterates must be diverging in an unbounded set."""
         return self.current.point.largest * eps(self.best) ** 2 > 1
 
     @property
@@ -60,7 +60,7 @@ class InteriorIterate(NamedTuple):
         return self.schedule.has_stalled | self.is_unbounded
 
     def after_certificate(self, has_answer: Array, has_paid: Array) -> "InteriorIterate":
-        """After one that failed. It `has_paid` if it halved the gap."""
+        """The iterate after a failed certificate. `has_paid`: it halved the gap, or newly converged."""
         no, was_polished = (
             jnp.bool(False),
             self.verdict.is_candidate & (self.current.phase == POLISHING),
@@ -72,7 +72,7 @@ class InteriorIterate(NamedTuple):
         )
 
     def restarted(self, escape: Array, curvature: Array) -> "InteriorIterate":
-        """The method takes any start, so it leaves a saddle by starting again from beside it."""
+        """Leave a saddle by a cold start displaced by `escape`, which need not be feasible."""
         no = jnp.bool(False)
         return self._replace(
             current=self.current._replace(phase=jnp.int32(COLD)),

@@ -27,14 +27,15 @@ from .progress import Residuals, Schedule
 from .projected_cg import ProjectedCG
 from .start import centred_pairs, starting_step
 
-# An interior point may be the answer once the polish has failed this often, or once less if it is very exact.
+# An interior point may be the answer after this many failed polishes, or one fewer if it is very accurate.
 _POLISH_ATTEMPTS = 2
-# While the violation is above this, a short step raises s·z towards the primal residual's weight. Far below
-# it, as after a start whose multipliers were too small, the iterates crawl along the boundary. Later on,
-# that would drive the multipliers of a set with no interior to infinity.
+# While the violation is above this, a short step raises the target for s·z towards the multiplier-weighted
+# primal residual. If s·z is far below that residual, as after a start whose multipliers were too small, the
+# iterates take tiny steps along the boundary. At smaller violations, raising the target would drive the
+# multipliers of a set with no interior to infinity.
 _EARLY_VIOLATION = 1e-3
-# A set seems to be empty once the error has grown by this factor. Each step then raises the multipliers by
-# the second, and lets the violation change them by this share.
+# A set seems empty once the error has grown by the factor `_DIVERGENCE`. Each step then multiplies the
+# multipliers by `_GROWTH`, and lets the violation change them by the share `_ELASTIC_CHANGE`.
 _DIVERGENCE, _GROWTH, _ELASTIC_CHANGE = 30, 10, 0.2
 
 
@@ -45,7 +46,7 @@ class Iteration:
     settings: Settings
     is_dense: bool
     constant_hessian: Array | None
-    """That of a quadratic objective, if the solver is dense."""
+    """The Hessian of a quadratic objective, if the solver is dense."""
     own_inverse: LinearMap | None
 
     def first(self, point: Point, is_feasible: Array, warm: Array | None) -> InteriorIterate:
@@ -88,8 +89,8 @@ class Iteration:
     def _elasticity(self, iterate: InteriorIterate, found: Residuals, schedule: Schedule) -> Array:
         """The dual regularisation for a set that seems to be empty, and else zero.
 
-        The tangents of curved rows may meet although the rows do not, and Newton's steps then swing from side
-        to side. So the rows are relaxed and f's weight is lowered, as Byrd, Curtis and Nocedal do to detect
+        The linearisations of curved rows may be consistent although the rows are not, and Newton's steps then
+        oscillate. So the rows are relaxed and f's weight is lowered, as Byrd, Curtis and Nocedal do to detect
         infeasibility. The steps then lead to the point of least violation.
         """
         if not self.problem.constraints.curved:
@@ -121,7 +122,7 @@ class Iteration:
         return ProjectedCG.factorize(system, iterate.diagonal, self.own_inverse)
 
     def _certified_level(self, iterate: InteriorIterate) -> Array:
-        """The s·z at which an interior point gives the best lower bound. A smaller one drowns in rounding."""
+        """The s·z where an interior point gives the best lower bound. Smaller ones are lost to rounding."""
         return self.settings.tolerance(iterate.value, iterate.initial_value) / self.problem.unit / 3
 
     def _direction(self, iterate: InteriorIterate, origin: PrimalDual) -> tuple[Direction, KKTSolver]:
@@ -136,7 +137,7 @@ class Iteration:
         )
 
     def _trial(self, origin: PrimalDual, direction: Direction, margin: Array, size: Array) -> Array:
-        """The point at this step size, within its bounds: strictly, or when polishing exactly on some."""
+        """The point at this step size. It is strictly within its bounds, or in the polish exactly on some."""
         (point, pairs, _, phase), count = origin, self.problem.size
         lower, upper = self.cones.intervals.lower[:count], self.cones.intervals.upper[:count]
         x, slacks = point.x + size * direction.dx, (pairs[0].s + size * direction.pairs[0].s)[:, :count]
@@ -145,9 +146,9 @@ class Iteration:
         return jnp.clip(jnp.where(phase == POLISHING, snapped, x), lower + kept[0], upper - kept[1])
 
     def _indicated(self, origin: PrimalDual, pairs: Pairs, before: Array) -> Masks:
-        """Tapia's indicator: of a slack and its multiplier, the one that falls more quickly tends to zero.
+        """The active set by Tapia's indicator: of s and z, the one that falls more quickly tends to zero.
 
-        It tells only after a step that has halved the complementarity from what it was `before`.
+        The indicator is used only after a step that has halved the complementarity from its value `before`.
         """
         (after,) = reduce_together(sums=[products(pairs)])
         values = zip(self.cones.eigenvalues(origin.pairs), self.cones.eigenvalues(pairs), strict=True)
@@ -256,7 +257,7 @@ class Iteration:
         )
         found = found._replace(noise=found.noise + eps(goal) ** 2 * scale)
         is_accurate = found.error <= jnp.maximum(goal / 4, found.noise)
-        # Sides that conflict by their rounding leave a violation that no step removes.
+        # Bounds that conflict only through rounding leave a violation that no step removes.
         _, lowest, idle_steps = select(is_polished, schedule.polish, schedule.interior)
         is_nearest = (idle_steps >= 1) & (lowest / 2 < found.violation) & (found.violation <= leeway(point))
         is_acceptable = is_accurate & (is_feasible | (is_nearest & ~iterate.is_feasible_known))

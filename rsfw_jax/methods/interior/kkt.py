@@ -1,11 +1,11 @@
-"""Newton's system for the optimality conditions, and its solution by a dense factorisation.
+"""The Newton (KKT) system of the optimality conditions, and its solution by a dense factorisation.
 
 With J the Jacobian of the rows, H the Lagrangian's Hessian and W the rows' weights, the system is
 
     (H + diag(stiffness))·dx + Jᵀ·dy = force,        J·dx − dy/W = shift.
 
-Bounds have been eliminated into the stiffness. Primal and dual regularisation, as in the proximal method of
-multipliers, keep it nonsingular when the problem is flat or its rows are dependent.
+The bounds are eliminated into the diagonal `stiffness`. Primal and dual regularisation, as in the proximal
+method of multipliers, keep the matrix nonsingular when the problem is flat or its rows are dependent.
 """
 
 from typing import NamedTuple, Protocol
@@ -18,9 +18,9 @@ from ...blocks.jacobian import Jacobian
 from ...linalg.factorisations import lu, lu_solve
 from ...linalg.vectors import LinearMap, divide, eps
 
-# Primal regularisation is at least this many roundings of the matrix's diagonal.
+# Primal regularisation is at least this many ε, relative to the matrix's diagonal.
 _PRIMAL_ROUNDINGS = 4
-# Up to this many rows, or as many as there are variables, stay in the matrix. Lighter ones are eliminated.
+# The matrix keeps the max(this, n) rows of largest weight. The other rows are eliminated.
 _ROWS_ALWAYS_KEPT = 16
 
 
@@ -34,21 +34,21 @@ class KKTSystem(NamedTuple):
     hessian: Array | LinearMap
     jacobian: Jacobian
     stiffness: Array
-    """Infinite on the entries that are fixed."""
+    """The diagonal term that the bounds add to H. It is infinite on the entries that are fixed."""
     weights: Array
     typical: Array
     """The curvature that an entry is scaled by if it has none of its own."""
     proximal: Array
     """The primal regularisation."""
     dual_proximal: tuple[Array | float, Array | float]
-    """The dual regularisation is the first, plus the second times the row's scaled length."""
+    """The pair (a, b) for which a row's dual regularisation is a + b·(its scaled length)."""
 
     @property
     def is_fixed(self) -> Array:
         return jnp.isinf(self.stiffness)
 
     def scales(self, diagonal: Array) -> Array:
-        """Those of the entries, which bring the first block's diagonal near 1. They are zero where fixed."""
+        """The variables' scale factors, which bring the first block's diagonal near 1. Zero where fixed."""
         return jax.lax.rsqrt(jnp.abs(diagonal) + self.stiffness + self.typical)
 
     def compliances(self, lengths: Array) -> Array:
@@ -66,26 +66,26 @@ class KKTSolver(Protocol):
 
     @property
     def diagonal(self) -> Array:
-        """About that of the Hessian."""
+        """An estimate of the magnitudes of the Hessian's diagonal."""
 
     def hessian_times(self, vector: Array) -> Array: ...
 
     def hessian_terms(self, x: Array) -> Array:
-        """About |H|·|x|, to which the rounding of a gradient is proportional."""
+        """An estimate of |H|·|x|, to which the rounding error of a gradient is proportional."""
 
     def solve(self, force: Array, shift: Array, guess: Step, energy: Array) -> tuple[Step, Array]:
         """The step, and whether it met negative curvature.
 
-        It corrects the `guess`, whose fixed entries it keeps. An iterative solver may leave a residual of
-        this `energy`.
+        It corrects the `guess`, whose fixed entries it keeps. An iterative solver may leave a residual whose
+        squared norm, in the preconditioner's metric, is `energy`.
         """
 
 
 class DenseKKT(NamedTuple):
     """LU factorisation with partial pivoting of the augmented matrix.
 
-    Eliminating a heavy row would square the condition number, which float32 cannot afford. A light one does
-    no harm, so the cost is linear in the number of rows.
+    Eliminating a row of large weight would square the condition number, which float32 cannot afford. Rows of
+    small weight are eliminated safely, so the cost is linear in the number of rows.
     """
 
     system: KKTSystem
@@ -105,7 +105,7 @@ class DenseKKT(NamedTuple):
         lengths = jnp.sum(scaled**2, axis=1)
         added = jnp.where(system.is_fixed, 1, (system.stiffness + system.proximal) * scales**2)
         first = scales[:, None] * hessian * scales + jnp.diag(added + _PRIMAL_ROUNDINGS * eps(scales))
-        # Heavy rows are scaled up so that they become the pivots, as Björck advises for least squares.
+        # Rows of large weight are scaled up to become the pivots, as Björck advises for least squares.
         second = system.compliances(jnp.sqrt(lengths))
         row_scales = jax.lax.rsqrt(eps(scales) * lengths + second)
         kept: Array | slice = slice(None)

@@ -1,8 +1,8 @@
-"""A backtracking search along Newton's step, until the problem is near enough to its quadratic model.
+"""A backtracking line search along Newton's step, until the problem is near enough to its quadratic model.
 
-The Lagrangian may rise above its tangent by less than the model would gain, which is Armijo's condition. A
-curved row may exceed its own tangent by no more than its size, lest a step that hardly feels it fly far
-outside. A quadratic program never backtracks.
+The Lagrangian may rise above its tangent by less than the model's decrease, which is Armijo's condition. A
+curved row may exceed its linearisation by no more than its own size, since a step could otherwise end far
+outside a row whose multiplier is small. A quadratic program never backtracks.
 """
 
 from collections.abc import Callable
@@ -26,13 +26,13 @@ _SUFFICIENT_DECREASE = 0.1
 class Search(NamedTuple):
     point: Point
     size: Array
-    """The step size, or zero if none would do."""
+    """The step size, or zero if none was acceptable."""
     remainder: Array
-    """How far the Lagrangian there lies above its quadratic model, or about as far."""
+    """An estimate of the error of the Lagrangian's quadratic model at `point`."""
     curvature: Array
-    """The Lagrangian's mean curvature along the step, if it is not quadratic and refused the first trial."""
+    """The Lagrangian's mean curvature along the step. Zero if it is quadratic or the first trial passed."""
     is_blocked: Array
-    """Whether it met points where f or a constraint is not finite."""
+    """Whether the search met points where f or a constraint is not finite."""
 
 
 def search_line(
@@ -57,7 +57,7 @@ def search_line(
     is_start_defined = jnp.isfinite(start.value + total)
 
     def attempt(state: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        """The last trial has size zero. The size of the next is negative once one is accepted."""
+        """One trial. The next size is −1 once a trial is accepted, and zero once the trials run out."""
         last, size, trials = state
         point = problem.evaluate(jnp.where(size > 0, trial(size), start.x))
         step, gain = point.x - start.x, size * direction.gain

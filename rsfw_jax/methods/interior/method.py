@@ -38,14 +38,15 @@ from .problem import Point, ScaledProblem
 from .saddles import is_semidefinite, look_for_escape
 
 LARGEST_DENSE = 4096
-"""The variables and the dense rows may not both be more than this."""
+"""At most one of the number of variables and the number of dense rows may exceed this."""
 
-# Up to this many variables a factorisation is as quick as conjugate gradients, and it is indifferent to the
-# conditioning. It is used beyond that if the rows or a stored Hessian are nearly as dear.
+# Up to `_ALWAYS_DENSE` variables a factorisation is as quick as conjugate gradients, and is insensitive to
+# conditioning. It is also used up to `_VARIABLES_PER_ROW` variables per dense row, or for a stored Hessian of
+# moderate size, since those already cost nearly as much.
 _ALWAYS_DENSE, _VARIABLES_PER_ROW = 128, 4
-# Beside the rows of the constraints, a step holds about this many vectors.
+# Besides the rows of the constraints, a step holds about this many vectors.
 _VECTORS = 16
-# At an interior point a constraint is clearly active or not if its slack and multiplier have this ratio.
+# At an interior point a constraint is clearly active if s/z is below this, and clearly inactive if z/s is.
 _CLEAR_RATIO = 1e-2
 
 
@@ -76,11 +77,11 @@ def _scaled_inverse(preconditioner: LinearMap, lengths: Array, vector: Array) ->
 class InteriorMethod(Method):
     objective: StructuredObjective
     constraints: Constraints
-    """As they were given. The iteration has the scaled ones."""
+    """The unscaled constraints. `iteration` has the scaled ones."""
     settings: Settings
     iteration: Iteration
     start: Point
-    """Scaled, and moved within its bounds."""
+    """The start, scaled and clipped to the bounds."""
     is_admitted: Array
     """Whether x0, which may come from float32 or from another solver, can serve as a feasible start."""
     multiplier0: Array | None
@@ -89,7 +90,7 @@ class InteriorMethod(Method):
     certifies: bool
     is_quadratic: bool
     size: int
-    """That of the caller's variable."""
+    """The size of the caller's variable, without the auxiliary variables."""
 
     @classmethod
     def of(
@@ -105,7 +106,7 @@ class InteriorMethod(Method):
         rule: Any = None,
         certifies: bool = True,
     ) -> "InteriorMethod":
-        """Unless it `certifies`, a run ends when it has converged, and its gap is only an estimate."""
+        """Set up the method. Unless it `certifies`, a run ends on convergence and its gap is an estimate."""
         is_dense, size = is_solved_densely(objective, constraints, cache), len(x0)
         objective, x0 = padded(objective, size, constraints.size), constraints.extended(x0)
         within_bounds = jnp.clip(x0, constraints.lower[: len(x0)], constraints.upper[: len(x0)])
@@ -178,7 +179,7 @@ class InteriorMethod(Method):
         return iterate, Record(iterate.value, finite_part(iterate.verdict.error) * self.problem.unit, size)
 
     def _must_end(self, iterate: InteriorIterate, last_step: Array) -> Array:
-        """A start that was promised to be feasible is owed a feasible point, however few the steps."""
+        """Whether to stop. With `feasible_start`, a run may pass `last_step` to find a feasible point."""
         is_over = iterate.num_steps >= last_step
         if self.settings.feasible_start:
             is_over = iterate.is_feasible_known & (is_over | ~self.is_admitted)
@@ -203,9 +204,9 @@ class InteriorMethod(Method):
         return KnownCurvature(floor, self.is_convex, iteration.is_dense)
 
     def _binding(self, current: PrimalDual) -> tuple[Array, tuple[Array, ...]]:
-        """The multipliers with zeros for what does not bind, and the active set."""
+        """The multipliers, with zeros for the inactive constraints, and the active set."""
         problem, cones, (point, pairs, active, phase) = self.problem, self.iteration.cones, current
-        # Before any step, a bound binds if x is on it and the gradient presses on it.
+        # Before any step, a bound is active if x is on it and the negative gradient points out through it.
         pressing = jnp.pad(point.gradient, (0, active[0].shape[1] - problem.size))
         is_pressed = (cones.slacks(point.values)[0] <= 0) & (jnp.stack([pressing, -pressing]) > 0)
         active = jnp.where(phase == COLD, is_pressed & cones.intervals.is_inequality, active[0]), *active[1:]
@@ -235,7 +236,7 @@ class InteriorMethod(Method):
         new = old._replace(
             x=x, value=value, converged=converged, multipliers=multipliers, active=active, is_clear=is_clear
         )
-        # A polished point gives way only to a later one, or to one beyond a saddle.
+        # A converged answer is replaced only by a later polished point, or by a clearly lower one.
         is_better = (value < old.value - tolerance) | (
             converged & (current.phase == POLISHING) & (value <= old.value + tolerance)
         )
@@ -268,7 +269,7 @@ class InteriorMethod(Method):
         is_in_vain = answer.converged & (answer.has_stalled | ~iterate.is_feasible_known)
         done = is_final | is_empty | (is_candidate & answer.success) | is_in_vain
 
-        # A run that is only out of steps is left as a longer one would be, so that it can be continued.
+        # A run that merely ran out of steps keeps the state that a longer run would have, to be continued.
         has_paid = (answer.idle_certificates == 0) | (answer.converged & ~old.converged)
         onwards = iterate.after_certificate(answer.converged, has_paid)
         iterate = select(done & ~(is_final & is_candidate & ~answer.success), iterate, onwards)
@@ -308,7 +309,7 @@ class InteriorMethod(Method):
                 if isinstance(block.function, Smooth) and not block.view.batch
             ]
             status = with_kinks_named(status, answer.gap, functions, ~iterate.verdict.is_feasible)
-        # Steps do not count if they only showed that a start outside is to blame, and not an empty set.
+        # Steps are not counted if they only showed that the start is infeasible and the set is not empty.
         num_steps = jnp.where(is_refused, 0, jnp.minimum(iterate.num_steps, last_step))
         state = State(
             x=x[: self.size],

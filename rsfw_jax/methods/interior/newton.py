@@ -23,21 +23,22 @@ from .problem import ScaledProblem
 _FRACTION_TO_BOUNDARY = 0.995
 # A little centring lets the step be a full one, which leaves no residual in the linear equations.
 _LEAST_CENTRING = 0.02
-# An iterative solve leaves a residual whose energy is this share of the error that the step aims at.
+# An iterative solve may leave a residual whose squared norm is this share of the error that the step aims at.
 _FORCING = 1e-3
-# Dual regularisation: a change in a multiplier by its own size may leave this many roundings in its row.
+# Dual regularisation: a multiplier that changes by its own size may violate its row by this many times the
+# row's rounding error.
 _DUAL_ROUNDINGS = 2
 
 
 class Safeguards(NamedTuple):
-    """What earlier steps have taught about the next."""
+    """Limits and regularisation for the next step, adapted from the earlier steps."""
 
     least_target: Array
     """The lowest s·z to aim at. It stays above the error of the quadratic model."""
     convexity: Array
-    """What is added to the Hessian's diagonal, since it showed negative curvature or too little."""
+    """The shift added to the Hessian's diagonal after a step met negative curvature, or too little."""
     least_convexity: Array
-    """After a saddle, interior steps add at least this, or Newton's method would lead back to it."""
+    """The least shift for interior steps after a saddle, without which Newton's method would return to it."""
     damping: Array
     """The polish keeps this share of the barrier's Hessian for the constraints that it leaves out."""
     elasticity: Array
@@ -50,18 +51,18 @@ class Direction(NamedTuple):
     longest: Array
     """The step size, up to 1, that keeps the pairs inside their cones."""
     energy: Array
-    """The step's squared length in the Hessian of the barrier problem: the squared Newton decrement."""
+    """The step's squared norm in the Hessian of the barrier problem: the squared Newton decrement."""
     gain: Array
-    """The part of that which lowers the barrier function. The rest only removes the rows' violation."""
+    """The part of `energy` that lowers the barrier function. The rest only removes the rows' violation."""
     is_damped: Array
-    """Whether most of the energy is owed to the polish's damping, so that the true step is longer."""
+    """Whether most of `energy` is due to the polish's damping, so that the undamped step is longer."""
     is_indefinite: Array
     complementarity: Array
     """s·z before the step."""
 
 
 def _rotated(jacobian: Jacobian, newtons: Sequence[ConeNewton]) -> Jacobian:
-    """The second-order cones' parts of the Jacobian are its last ones."""
+    """The Jacobian with the second-order cones' rows (its last parts) in the eigenbasis of their scaling."""
     split = len(jacobian.parts) - len(newtons) + 1
     parts = zip(jacobian.parts[split:], newtons[1:], strict=True)
     turned = (BlockDiagonal(newton.rotated(part.entries), part.view) for part, newton in parts)
@@ -89,7 +90,7 @@ class NewtonSystem(NamedTuple):
         safeguards: Safeguards,
         barrier_weights: Array,
     ) -> "NewtonSystem":
-        """`barrier_weights` are the rows' z/s at the last interior point, which the polish stays near."""
+        """The system at `current`. `barrier_weights`, the z/s of the last interior point, damp the polish."""
         (point, pairs, active, phase), size = current, problem.size
         is_polishing, y, lengths = phase == POLISHING, cones.multipliers(pairs), typical_lengths(point.x)
         newtons = cones.map(
@@ -143,7 +144,11 @@ class NewtonSystem(NamedTuple):
     def direction(
         self, factorize: Callable[[KKTSystem], KKTSolver], least_target: Array, goal: Array, is_exact: Array
     ) -> tuple[Direction, KKTSolver]:
-        """A step that serves only a certificate `is_exact`, since that weighs the residual more heavily."""
+        """The predictor-corrector direction, and the factorised system.
+
+        `is_exact` asks for an accurate solve, for a step that serves only a certificate: a certificate is
+        more sensitive to the residual.
+        """
         cones, kkt, total, (point, pairs, _, phase) = self.cones, self.kkt, self.complementarity, self.current
         solver, is_interior, zero, no = (
             factorize(kkt),

@@ -13,14 +13,14 @@ COLD, INTERIOR, POLISHING = range(3)
 """The phases of a run."""
 
 FEASIBLE_ROUNDINGS = 4
-"""How far outside a point may be and still be returned. `contains` allows twice as much."""
+"""The violation, in rounding errors, that a returned point may have. `contains` allows twice as much."""
 
 
 class PrimalDual(NamedTuple):
     point: Point
     pairs: Pairs
     active: Masks
-    """The constraints that are held when polishing, and else those that seem to bind at the solution."""
+    """In the polish, the constraints held as equalities. Otherwise, those predicted to be active."""
     phase: Array
 
 
@@ -30,12 +30,12 @@ def typical_lengths(x: Array) -> Array:
 
 
 def leeway(point: Point) -> Array:
-    """Scaled rows that conflict by less than this may owe it to the rounding of their data."""
+    """The conflict between scaled rows that rounding errors in their data can explain."""
     return eps(point.x) ** (2 / 3) * jnp.minimum(point.largest, 1)
 
 
 def lagrangian_gradient(problem: ScaledProblem, point: Point, multipliers: Array) -> tuple[Array, Array]:
-    """The dual residual, and the sum of the sizes of its terms."""
+    """The dual residual, and for each of its entries the sum of the magnitudes of its terms."""
     jacobian, gradient = problem.jacobian(point), finite_part(point.gradient)
     of_bounds, of_rows = multipliers[: problem.size], multipliers[problem.size :]
     terms = jacobian.entrywise(jnp.abs).transposed_times(jnp.abs(of_rows))

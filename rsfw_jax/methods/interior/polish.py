@@ -14,12 +14,12 @@ from .cones.product import Cones, Masks, Pairs
 from .point import FEASIBLE_ROUNDINGS, PrimalDual
 from .problem import Point, ScaledProblem
 
-# A step that changes the violation of the held constraints by less than this share has met a contradiction.
+# If a step changes the active constraints' violation by less than this share, they are inconsistent.
 _LEAST_CHANGE = 0.1
 
 
 def snapped(problem: ScaledProblem, cones: Cones, old: PrimalDual, x: Array, is_full_step: Array) -> Array:
-    """x exactly on the bounds that are held, and zero where it is only what a cancellation left."""
+    """`x` placed exactly on the active bounds, with entries that are only cancellation error set to zero."""
     start, size, rounding = old.point, len(x), 2 * SUM_ROUNDINGS * eps(x)
     lower, upper, is_held = (
         cones.intervals.lower[:size],
@@ -42,7 +42,7 @@ def snapped(problem: ScaledProblem, cones: Cones, old: PrimalDual, x: Array, is_
 def with_bound_multipliers(
     problem: ScaledProblem, cones: Cones, point: Point, pairs: Pairs, is_held: Array
 ) -> Pairs:
-    """The bounds that hold their entries take up what the rows leave of the gradient."""
+    """`pairs` with each active bound's multiplier set to cancel its entry of ∇f + Jᵀy."""
     size, (s, z) = problem.size, pairs[0]
     of_rows = problem.jacobian(point).transposed_times(cones.multipliers(pairs)[size:])
     left = jnp.pad(finite_part(point.gradient) + of_rows, (0, z.shape[1] - size))
@@ -51,10 +51,10 @@ def with_bound_multipliers(
 
 
 def _along_dual_ray(cones: Cones, old: PrimalDual, point: Point, pairs: Pairs) -> Pairs:
-    """Release one of the held constraints if they contradict one another.
+    """Extrapolate the multipliers so that an active constraint is released, if those are inconsistent.
 
-    The step then hardly moves x, and moves the multipliers along a ray. It is followed until one of them is
-    negative, as in the dual active-set method of Goldfarb and Idnani.
+    The step then hardly moves x, and moves the multipliers along a ray. The ray is followed until a
+    multiplier is negative, as in the dual active-set method of Goldfarb and Idnani.
     """
     intervals, z, roundoff = cones.intervals, old.pairs[0].z, eps(point.x)
 

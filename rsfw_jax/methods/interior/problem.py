@@ -16,7 +16,7 @@ from ...linalg.vectors import LinearMap, divide, eps, finite_part
 from ...objectives.structured import StructuredObjective, lifted
 
 _SCALING_PASSES = 4
-# A side this many powers of two below the others may be a rounded zero, and says nothing of the scale.
+# A row's violation this many powers of two below its expected size may be a rounded zero, and is ignored.
 _NEGLIGIBLE = 40
 
 
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     rounding: Array
     normals: tuple[Array, ...]
     largest: Array
-    """The size of the largest entry of x."""
+    """‖x‖∞."""
 
     @classmethod
     def unscaled(cls, objective: StructuredObjective, constraints: Constraints, x: Array) -> "Point":
@@ -39,7 +39,7 @@ class Point(NamedTuple):
 
 
 def _power_of_two(logarithms: Array) -> Array:
-    """2 to these powers, rounded, and well within the range of the dtype."""
+    """2 to these powers, which are rounded to integers and clipped well within the range of the dtype."""
     info = jnp.finfo(logarithms.dtype)
     whole = jnp.clip(jnp.round(finite_part(logarithms)), 0.7 * info.minexp, 0.7 * info.maxexp)
     biased = whole.astype(f"int{info.bits}") + (info.maxexp - 1)
@@ -53,7 +53,7 @@ def _logarithms(sizes: Array) -> tuple[Array, Array]:
 
 
 def _typical_lengths(constraints: Constraints, jacobian: Jacobian, start: Point) -> Array:
-    """log₂ of how far each entry may move: Curtis and Reid's scaling, tied to the start and the sides."""
+    """log₂ of each variable's scale, by Curtis and Reid's scaling anchored to the start and the bounds."""
     size, x = constraints.size, start.x
     widths = (constraints.upper - constraints.lower)[:size]
     own, has_own = _logarithms(jnp.where(x != 0, jnp.abs(x), widths))
@@ -86,10 +86,10 @@ def _typical_lengths(constraints: Constraints, jacobian: Jacobian, start: Point)
 class ScaledProblem(NamedTuple):
     objective: StructuredObjective
     constraints: Constraints
-    """With scaled sides. Its functions are the original ones."""
+    """The constraints with scaled lower and upper bounds. Their functions are the original ones."""
     affine: Jacobian
     factors: Array
-    """What each entry and each row is multiplied by."""
+    """The scale factor of each variable, and then of each constraint row."""
     unit: Array
     """What f is divided by."""
 
@@ -98,7 +98,7 @@ class ScaledProblem(NamedTuple):
         jacobian = constraints.jacobian(start.normals)
         lengths = _power_of_two(_typical_lengths(constraints, jacobian, start))
         sizes = jnp.concatenate([lengths, jacobian.entrywise(jnp.abs).times(lengths)])
-        # A curved row may have no slope at the start, as a ball has none at its centre.
+        # A curved row may have a zero gradient at the start, as a ball has at its centre.
         curved = constraints.curved_span
         sizes = sizes.at[curved].max(finite_part(jnp.abs(start.values[curved])))
         for span, width in constraints.cones:
@@ -149,7 +149,7 @@ class ScaledProblem(NamedTuple):
         return multipliers * self.factors * self.unit
 
     def scaled_operator(self, product: LinearMap) -> LinearMap:
-        """A second derivative of the original problem, in the scaled variables."""
+        """The Hessian-vector `product` of the original problem, converted to the scaled variables."""
         return lambda vector: product(vector * self.lengths) * self.lengths / self.unit
 
     def objective_hessian(self, x: Array) -> LinearMap:

@@ -20,30 +20,30 @@ from .problem import ScaledProblem
 _FIRST_POLISH = 1e-2
 # After a polish has failed, the error has to fall by this factor before the next.
 _NEXT_POLISH = 30
-# A polish fails after this many steps that do not halve its error. One that only revises the active set
-# counts as a share of a step.
+# A polish fails after `_POLISH_PATIENCE` steps that do not halve its error. A step that only revises the
+# active set counts as `_REVISION` of a step.
 _POLISH_PATIENCE, _REVISION = 3, 0.2
-# The interior steps end after this many without a new low, which is below this share of the last. A step
-# whose error is all rounding counts as several.
+# The interior phase ends after `_PATIENCE` steps without a new low, that is, an error or violation below
+# `_LOWER` times the previous low. A step whose error is all rounding counts as `_AT_ROUNDING` steps.
 _PATIENCE, _LOWER, _AT_ROUNDING = 15, 0.9, 5
 # A Hessian is out of date once the curved rows' multipliers have fallen by this factor.
 _FALL_OF_MULTIPLIERS = 1e3
 
 
 class Residuals(NamedTuple):
-    """Of a point that a step has reached, in scaled units."""
+    """The optimality residuals of the point that a step has reached, in scaled units."""
 
     error: Array
     """An estimate of f(x) − f*."""
     noise: Array
-    """The part of that which is rounding."""
+    """The part of `error` that rounding can explain."""
     complementarity: Array
     of_primal: Array
     """The primal residual, weighted by the multipliers."""
     violation: Array
-    """The most by which a constraint is missed beyond its rounding."""
+    """The largest violation of a constraint beyond its rounding error."""
     is_stationary: Array
-    """Whether the dual residual is small in every entry, beside that entry's own terms."""
+    """Whether every entry of the dual residual is small relative to that entry's own terms."""
     is_diverging: Array
     """Whether the multipliers may show that the set is empty."""
     is_same_face: Array
@@ -60,7 +60,11 @@ class Residuals(NamedTuple):
         hessian_terms: LinearMap,
         goal: Array,
     ) -> "Residuals":
-        """The dual residual counts to first order over a typical length, or by Newton's last `decrement`."""
+        """The residuals at `new`, which a step has reached from `old`.
+
+        The dual residual adds to `error` its first-order effect on f over a typical length, or the step's
+        squared Newton `decrement` if that is smaller and not out of date.
+        """
         constraints, point, roundoff = problem.constraints, new.point, eps(goal)
         x, y, lengths = point.x, cones.multipliers(new.pairs), typical_lengths(point.x)
         residual, terms = lagrangian_gradient(problem, point, y)
@@ -84,7 +88,7 @@ class Residuals(NamedTuple):
                 ~is_small,
             ],
         )
-        # The decrement speaks of the last step's face, and of a Hessian that the multipliers scale.
+        # The decrement holds only for the last step's active set, and for the multipliers in its Hessian.
         is_outdated = (changed > 0) & (new.phase == POLISHING)
         if constraints.curved:
             before, after = (
@@ -99,7 +103,7 @@ class Residuals(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The recent course of a phase."""
+    """The recent progress of a phase."""
 
     lowest_error: Array
     lowest_violation: Array
@@ -110,7 +114,10 @@ class Progress(NamedTuple):
         return cls(jnp.full_like(like, jnp.inf), jnp.full_like(like, jnp.inf), jnp.zeros_like(like))
 
     def after(self, found: Residuals, share: Array, has_gained: Array, wait: Array) -> "Progress":
-        """Unless a measure is below this `share` of its lowest, or f `has_gained`, the step was idle."""
+        """The progress after a step, which adds `wait` to `idle_steps` or resets it.
+
+        It resets if the error or the violation is below `share` of its lowest value, or if f `has_gained`.
+        """
         error, violation = jnp.maximum(found.error, found.noise), found.violation
         is_nearer = (error > 0) & (error < share * self.lowest_error)
         is_more_feasible = (violation > 0) & (violation < share * self.lowest_violation)
@@ -124,11 +131,11 @@ class Progress(NamedTuple):
 class Schedule(NamedTuple):
     interior: Progress
     polish: Progress
-    """A polish is under way while its idle steps are few."""
+    """A polish is under way while its `idle_steps` are below `_POLISH_PATIENCE`."""
     polishes: Array
-    """How many have begun from an interior point."""
+    """How many polishes have begun from an interior point."""
     polish_below: Array
-    """The error below which the next may begin."""
+    """The error below which the next polish may begin."""
 
     @classmethod
     def first(cls, like: Array, is_warm: bool) -> "Schedule":
@@ -147,10 +154,10 @@ class Schedule(NamedTuple):
     def after_step(
         self, found: Residuals, fall: Array, decrement: Array, goal: Array, scale: Array
     ) -> "Schedule":
-        """`fall` is by how much f fell. A step that found no point has an infinite `decrement`."""
+        """The schedule after a step that lowered f by `fall`. A failed step has an infinite `decrement`."""
         is_polishing = self.is_polishing
         only_revised = (decrement <= jnp.maximum(goal, found.noise)) & ~found.is_same_face
-        # Held rows that are nearly dependent give multipliers whose rounding drowns f's variation `scale`.
+        # Nearly dependent active rows give huge multipliers, whose rounding swamps f's variation `scale`.
         one, is_sound = (
             jnp.ones_like(goal),
             jnp.isfinite(decrement) & (found.noise <= eps(goal) ** 0.25 * scale),
@@ -175,7 +182,7 @@ class Schedule(NamedTuple):
     def with_polish_if_due(
         self, found: Residuals, is_accurate: Array, scale: Array, may: Array
     ) -> "Schedule":
-        """After an interior step. `scale` is f's variation, and `may` whether a polish could be of use."""
+        """Begin a polish if it is due and `may` be of use, after an interior step. f varies by `scale`."""
         is_near = is_accurate | (found.is_same_face & (found.error <= _FIRST_POLISH * scale))
         is_last_resort = (self.interior.idle_steps >= _PATIENCE) & (self.polish_below > 0)
         begins = may & ((is_near & (found.error < self.polish_below)) | is_last_resort)
@@ -183,6 +190,6 @@ class Schedule(NamedTuple):
         return select(begins, Schedule(self.interior, Progress.none(scale), self.polishes + 1, below), self)
 
     def after_failed_certificate(self, was_polished: Array, has_paid: Array) -> "Schedule":
-        """A polished point that could not be certified gets one more step, for as long as that pays."""
+        """Give a polished point that was not certified one more polishing step, if the last `has_paid`."""
         idle_steps = jnp.where(was_polished, _POLISH_PATIENCE - has_paid, self.polish.idle_steps)
         return self._replace(polish=self.polish._replace(idle_steps=idle_steps))

@@ -1,9 +1,9 @@
 """Newton's system for many variables, solved from products by projected conjugate gradients.
 
-The preconditioner keeps the rows exactly, and puts an estimate of its diagonal in place of the Hessian, as in
-Nocedal and Wright's section 16.3. With one more variable for each row, the second equation says that the step
-lies in a subspace. The projection on it comes from a QR factorisation, since normal equations would lose
-twice the digits.
+The constraint preconditioner (Nocedal and Wright, section 16.3) keeps the rows exactly, and replaces the
+Hessian by an estimate of its diagonal. With one more variable for each row, the second block equation of
+`KKTSystem` confines the step to a subspace. The projection on it comes from a QR factorisation, since normal
+equations would lose twice the digits.
 """
 
 import functools
@@ -24,22 +24,22 @@ from ...linalg.vectors import LinearMap, divide, eps, finite_part, norm, plain_n
 from .kkt import KKTSystem, Step
 
 _MOST_ITERATIONS = 2000
-# However little is asked of a solve, it leaves at most this share of the residual's energy.
+# However loose the request, a solve reduces the residual's squared norm by at least this factor.
 _LEAST_REDUCTION = 1e-2
-# Up to this many rows, Gram-Schmidt written out is quicker than LAPACK, above all under `vmap`.
+# Up to this many rows, unrolled Gram-Schmidt is quicker than LAPACK, above all under `vmap`.
 _MOST_ROWS_WRITTEN_OUT = 3
-# With this many probes, sampling error alone rarely puts an entry off by the tolerated factor.
+# With this many probes, sampling error alone rarely puts a diagonal entry off by `_TOLERATED_FACTOR`.
 _PROBES = 4
 _TOLERATED_FACTOR = 4.0
-# An indefinite matrix may have no trace. It then counts as this share of its rows' lengths.
+# An indefinite matrix may have zero trace, so the trace counts as at least this share of Σ(row norms).
 _LEAST_TRACE = 1e-3
 
 
 def estimated_diagonal(product: LinearMap, guess: Array) -> Array:
-    """The diagonal of a matrix from a few products, given a positive `guess`. A diagonal one's is exact.
+    """An estimate of a matrix's diagonal from a few products and a positive `guess`. Exact if it is diagonal.
 
-    The rows' lengths give the entries' ratios, as in Ruiz's method, and the trace gives their size. Entries
-    are drawn towards the typical one, so that sampling error does not spoil a matrix with an even diagonal.
+    The rows' norms give the entries' ratios, as in Ruiz's method, and the trace gives their size. Entries are
+    shrunk towards their geometric mean, so that sampling error does not spoil a nearly constant diagonal.
     """
     scales, probes = jax.lax.rsqrt(guess), jnp.sign(generic_rows(guess, _PROBES))
     images = scales * jax.vmap(product)(scales * probes)
@@ -149,12 +149,12 @@ class RowSpace(NamedTuple):
         return vector
 
     def projected(self, vector: Array) -> Array:
-        """The part of `vector` that changes no row."""
+        """The projection of `vector` on the null space of the rows."""
         vector = self._across_slices(vector)
         return vector - (self.basis @ vector) @ self.basis if self.places else vector
 
     def shortest(self, shift: Array) -> Array:
-        """The shortest vector that changes the rows by `shift`."""
+        """The least-norm vector whose product with the rows is `shift`."""
         vector = jnp.zeros(self.dense.shape[1], shift.dtype)
         for each in self.slices:
             vector += each.combined(
@@ -164,7 +164,7 @@ class RowSpace(NamedTuple):
         return vector + (self.transform @ left) @ self.basis
 
     def coefficients(self, vector: Array) -> Array:
-        """Those of the combination of the rows that is nearest to `vector`."""
+        """The coefficients of the combination of the rows that is nearest to `vector`."""
         of_dense = (self.basis @ vector) @ self.transform
         found, start, rest = jnp.zeros(self._count, vector.dtype), 0, vector - of_dense @ self.dense
         for span in self.places:
@@ -206,7 +206,7 @@ class ProjectedCG(NamedTuple):
         return self.diagonal * jnp.abs(x)
 
     def _preconditioner(self) -> LinearMap:
-        """The user's inverse acts on each entry as far as the Hessian outweighs the barrier there."""
+        """Identity, or the user's inverse weighted on each entry by the Hessian's share of the diagonal."""
         if (inverse := self.own_inverse) is None:
             return lambda residual: residual
         size, probe = len(self.scales), generic_vector(self.scales)
@@ -223,11 +223,11 @@ class ProjectedCG(NamedTuple):
     def solve(self, force: Array, shift: Array, guess: Step, energy: Array) -> tuple[Step, Array]:
         system, space, scales, size = self.system, self.space, self.scales, len(force)
         stiffness = jnp.where(system.is_fixed, 0, system.stiffness)
-        # Rounding leaves a trace in the fixed entries, which must not meet a singular matrix.
+        # Rounding leaves small nonzeros in the fixed entries, so the matrix must not be singular there.
         proximal = jnp.where(system.is_fixed, 1, system.proximal * scales**2 + eps(force))
 
         def times(vector: Array, start: Array | float = 0.0) -> Array:
-            """The scaled matrix times `vector`, and the first block times `start`."""
+            """The scaled matrix times `vector`, plus the first block times the unscaled `start`."""
             dx = scales * vector[:size] + start
             head = scales * (self.hessian_times(dx) + stiffness * dx) + proximal * vector[:size]
             return jnp.concatenate([head, vector[size:]])

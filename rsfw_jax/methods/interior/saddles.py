@@ -14,7 +14,7 @@ from .point import PrimalDual
 from .problem import ScaledProblem
 
 _MOST_PRODUCTS = 24
-# A row that binds is penalised by this many times the curvature found, which keeps a direction along it.
+# Active rows get a penalty of this multiple of the curvature found, to keep the direction tangent to them.
 _PENALTY = 100.0
 
 
@@ -28,8 +28,8 @@ def look_for_escape(
 ) -> tuple[Array, Array, Array]:
     """Whether f is not convex, a step along negative curvature of the Lagrangian, and that curvature.
 
-    The first search is of f's own Hessian. If it finds something, a second keeps to the constraints that
-    bind. Curvature counts only if it could gain `least_gain` over a typical length.
+    The first search is of f's own Hessian. If it finds negative curvature, a second searches the Lagrangian's
+    along the active constraints. Curvature counts only if it could gain `least_gain` over a typical length.
     """
     x, size, y = current.point.x, problem.size, cones.multipliers(current.pairs)
     binds = jnp.abs(y) > eps(y) ** 0.5 * jnp.max(jnp.abs(current.point.gradient))

@@ -10,17 +10,17 @@ from .newton import Direction
 from .point import COLD, PrimalDual
 from .problem import ScaledProblem
 
-# The least slack of a starting point, and the least multiplier, where Newton's step suggests none.
+# The floor on the starting slacks and multipliers, for when Newton's step suggests no size for them.
 _LEAST_START = 0.1
 
 
 def centred_pairs(
     problem: ScaledProblem, cones: Cones, values: Array, margin: Array, barrier: Array
 ) -> Pairs:
-    """The pairs of a starting point.
+    """The slacks and multipliers of a starting point, on the central path except for the curved rows.
 
-    A scaled row balances the gradient with a multiplier near the number of its entries. A curved row
-    starts with that, since Newton's step sees only as much of its curvature as the multiplier gives it.
+    A scaled row balances the gradient with a multiplier near its number of entries. A curved row's multiplier
+    starts at that size, since the curvature that Newton's step sees is proportional to the multiplier.
     """
     (s, z), *others = cones.centred(values, margin, barrier)
     for block, span in problem.constraints.curved_blocks:
@@ -30,13 +30,13 @@ def centred_pairs(
 
 
 def starting_step(cones: Cones, origin: PrimalDual, direction: Direction, escape: Array) -> tuple[Array, ...]:
-    """The step from a cold start, with Mehrotra's shifts: the least slack and the barrier parameter."""
+    """The step from a cold start, and Mehrotra's shifts: returns dx, the least slack and the barrier μ."""
     start, reached = origin.point, cones.eigenvalues(moved(origin.pairs, 1, direction.pairs))
     multipliers, total, margin = reduce_together(
         sums=[[jnp.where(s != 0, jnp.abs(z), 0) for s, z in reached], start.values],
         maxima=[[_LEAST_START * jnp.abs(direction.dx), *(-s for s, _ in reached)]],
     )
-    # Outside the domain, a positive point is the likeliest to be inside it.
+    # If the start is outside the functions' domain, move to a positive point: the likeliest to be inside.
     is_defined = jnp.isfinite(start.value + total + direction.energy) | (origin.phase != COLD)
     dx = jnp.where(is_defined, direction.dx + escape, jnp.abs(start.x) + 1 - start.x)
     margin = jnp.where(is_defined & (margin > eps(margin)), margin, _LEAST_START)

@@ -17,9 +17,9 @@ from .descent import Point
 class Bound(NamedTuple):
     gap: Array
     noise: Array
-    """The part of the gap that is owed to noise."""
+    """The part of the gap that is due to noise."""
     local_gap: Array
-    """The most that a feasible point within reach gains. It needs no bounded set."""
+    """A bound on the decrease of f at feasible points within `reach` of x. It needs no bounded set."""
 
 
 def bound_gap(
@@ -31,7 +31,7 @@ def bound_gap(
     scale: Array,
     inside: Array,
 ) -> Bound:
-    """The set's bound is taken for the computed gradient, and again with a sample of its error added."""
+    """The certificate at `point`: the set's gap for the computed gradient, and for one with sampled error."""
     evaluation = objective.evaluate(point.lifted)._replace(value=point.value)
     noise = measure_noise(objective, point.lifted, evaluation, point.gradient, inside)
     gradients = jnp.stack([point.gradient, noise.gradient])

@@ -1,8 +1,8 @@
 """Fully corrective Frank-Wolfe, or simplicial decomposition, for a set that has only a linear oracle.
 
-A step adds the oracle's vertex to those that it keeps, and minimises over their convex hull. That is a
-problem in their weights, over a simplex. It converges linearly on a polytope (Lacoste-Julien and Jaggi).
-The vertices keep their images, so the steps on the weights cost no pass over the objective's data.
+A step adds the oracle's vertex to the stored ones, and minimises f over their convex hull, which is a
+problem in their weights over a simplex. The method converges linearly on a polytope (Lacoste-Julien and
+Jaggi). The vertices keep their images, so the steps on the weights cost no pass over the objective's data.
 """
 
 import dataclasses
@@ -25,9 +25,10 @@ from ..base import Footprint
 from .descent import Demand, Descent, Point, Progress
 from .sections import Draw, Position, WholeSet
 
-# By Carathéodory's theorem n + 1 vertices are enough. Fewer are kept if they are many, or take many bytes.
+# By Carathéodory's theorem n + 1 vertices are enough. The hull has room for 2n, but at most `_MOST_VERTICES`
+# and at most `_BUDGET` bytes of them, and never fewer than `_FEWEST_VERTICES`.
 _FEWEST_VERTICES, _MOST_VERTICES, _BUDGET = 8, 512, 1 << 27
-# Each vertex changes the problem, so its weights need not be found more accurately than this.
+# Each new vertex changes the problem in the weights, so its residual need only fall by this factor.
 _REDUCTION = 0.1
 
 
@@ -36,7 +37,7 @@ class Hull(NamedTuple):
     weights: Array
     is_filled: Array
     newest: Array
-    """The oracle's answer at the present point."""
+    """The oracle's vertex at the current point."""
 
 
 class _OfWeights(StructuredObjective):
@@ -51,7 +52,7 @@ class _OfWeights(StructuredObjective):
 
 
 def _with_room(hull: Hull) -> Hull:
-    """If every vertex has weight, the two lightest are replaced by their weighted mean."""
+    """Free a slot: if every vertex has weight, the two lightest are replaced by their weighted mean."""
     first, second = jax.lax.top_k(-hull.weights, 2)[1]
     freed, total = hull.weights[first], hull.weights[first] + hull.weights[second]
     share = divide(freed, total)
@@ -81,11 +82,11 @@ class ConvexHull(WholeSet):
 
     @property
     def starts_at_vertex(self) -> bool:
-        """Without `contains`, nothing shows that x0 is feasible."""
+        """True if the set has no `contains`, since nothing can then show that x0 is feasible."""
         return not self.simple.given.defines("contains")
 
     def start(self, x0: Array, draw: Draw) -> tuple[Position, Array]:
-        """A start that is not known to be inside is replaced by the vertex that its gradient points to."""
+        """A start that is not known to be feasible is replaced by the oracle's vertex for its gradient."""
         given = self.simple.given
         is_inside = jnp.asarray(not self.starts_at_vertex and given.contains(x0), bool).reshape(())
         vertex = self.simple.lmo(finite_part(Point.at(self.objective, x0).gradient))
@@ -101,7 +102,7 @@ class ConvexHull(WholeSet):
         return Position(point, progress, hull), is_inside | self.starts_at_vertex
 
     def _with_newest(self, hull: Hull, gradient: Array) -> Hull:
-        """It takes an empty place, or else that of the highest vertex with no weight."""
+        """Store `hull.newest` in an empty slot, or over the zero-weight vertex s with the largest ⟨g, s⟩."""
         hull, newest = _with_room(hull), hull.newest
         height = jnp.where(hull.is_filled, inner(hull.vertices.vector, gradient), jnp.inf)
         place = jnp.argmax(jnp.where(hull.weights > 0, -jnp.inf, height))

@@ -33,14 +33,14 @@ from ..base import Footprint
 from .descent import Demand, Descent, Point
 from .sections import Draw, Position, WholeSet
 
-# A section has this share of the entries, and at least this many, but is not worth having beyond the largest
-# share. A quadratic's has that share, since its products take the square of it.
+# A section has `_SHARE` of the entries and at least `_FEWEST_ENTRIES`. It is not used if that exceeds
+# `_LARGEST_SHARE`. A quadratic takes `_LARGEST_SHARE`, since the cost of a product goes as the share squared.
 _SHARE, _FEWEST_ENTRIES, _LARGEST_SHARE = 1 / 32, 256, 1 / 4
-# The support may fill this much of it, and leaves the rest for new groups.
+# The support may fill this share of a section. The rest is left for new groups.
 _FULLEST = 7 / 8
-# A section that lacks some of the steep groups is worth solving only to this reduction of its residual.
+# A section that lacks some of the steep groups is solved only until its residual falls by this factor.
 _REDUCTION = 0.02
-# The columns of a sparse section may hold this many times the entries of as many average ones.
+# A section of a sparse design has room for this many times the nonzeros of as many average columns.
 _SPARE_ENTRIES = 1.5
 
 
@@ -49,12 +49,12 @@ class _Restriction(NamedTuple):
 
     objective: StructuredObjective
     own_image: Callable[[Any], Any] = lambda image: image
-    """From the whole objective's image of a point to this one's."""
+    """Maps a point's image under the whole objective to its image under the restricted one."""
     whole_image: Callable[[Point], Any] = lambda point: point.image
 
 
 class _DenseColumns(Design):
-    """Some columns of a dense design, stored as the rows that a gather gives."""
+    """Some columns of a dense design, stored transposed, which is how a gather returns them."""
 
     rows: Array
 
@@ -84,7 +84,7 @@ class _SparseColumns(Design):
     by_column: ChunkedRows
     values: Array
     samples: Array
-    """The entries and their rows again, in the flat form that a scatter takes."""
+    """The row index of each of `values`. Both repeat `by_column` in the flat form that a scatter takes."""
     num_samples: int = eqx.field(static=True)
 
     @property
@@ -139,7 +139,7 @@ def _entries_of_a_column(objective: StructuredObjective) -> int | None:
 
 @dataclasses.dataclass(frozen=True)
 class CoordinateSections(WholeSet):
-    """A block is the fewest consecutive entries that make up whole groups and whole columns."""
+    """Sections of `num_blocks` blocks. A block is the shortest run of whole groups and whole columns."""
 
     simple: SparseSet
     column_width: int
@@ -149,7 +149,7 @@ class CoordinateSections(WholeSet):
 
     @classmethod
     def fitted_to(cls, whole: WholeSet, size: int) -> "CoordinateSections | None":
-        """None if they are not possible, or would not pay."""
+        """These sections for a variable of `size` entries, or None if they do not apply or save no work."""
         simple, width = whole.simple, _entries_of_a_column(whole.objective)
         if not isinstance(simple, SparseSet) or simple.group_size is None or width is None:
             return None
@@ -161,7 +161,7 @@ class CoordinateSections(WholeSet):
         return cls(whole.objective, simple, whole.has_hessian, width, block_size, num_blocks)
 
     def footprint(self, vector_bytes: int, image_bytes: int) -> Footprint:
-        """A section holds an image for each of its entries."""
+        """The whole set's footprint, plus one image for each entry of a section unless the data is sparse."""
         whole = super().footprint(vector_bytes, image_bytes)
         if isinstance(getattr(self.objective, "design", None), SparseDesign):
             return whole
@@ -173,7 +173,7 @@ class CoordinateSections(WholeSet):
         steepness = self.simple.steepness(point.gradient)
         if len(steepness) > len(is_used):
             steepness = steepness.reshape(len(is_used), -1).max(axis=1)
-        # Only float32 has a quick partial sort. The order among the steepest survives this scaling.
+        # `top_k` is fast only in float32. This shift and scaling keep the order of the steepest in the cast.
         steepness -= jnp.max(steepness)
         steepness = divide(steepness, -jnp.min(steepness)).astype(jnp.float32)
         random = hashed(hashed(draw.seed[0] ^ hashed(draw.seed[1])) + draw.step_index.astype(jnp.uint32))

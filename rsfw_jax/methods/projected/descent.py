@@ -23,11 +23,11 @@ from ...runtime.trees import select
 from ...sets.simple.base import SimpleSet
 from .newton import NewtonStep, NewtonSystem
 
-# The estimate of the Lipschitz constant stays this far above the curvature that a step met, and else decays.
+# The Lipschitz estimate stays above `_MARGIN` times a step's curvature, and otherwise falls by `_DECAY`.
 _MARGIN, _DECAY = 1.2, 0.9
-# A Newton step that fails, or any step that leaves f's domain, is shortened by this factor.
+# A Newton step that fails, or any step that leaves f's domain, is shortened by the factor `_BACKTRACK`.
 _BACKTRACK, _MOST_BACKTRACKS = 4, 6
-# The gradient phase is doubled while it gains more for its work than Newton's steps do, and else halved.
+# The gradient phase doubles in length if it lowers f more per product than the Newton step, and else halves.
 _FEWEST_STEPS, _FIRST_STEPS, _MOST_STEPS = 4, 16, 128
 _MOST_ROUNDS = 8
 
@@ -52,27 +52,27 @@ class Point(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What one descent hands on to the next."""
+    """The state that carries over from one descent to the next."""
 
     lipschitz: Array
-    """The inverse of the gradient steps' length."""
+    """The estimate L of the gradient's Lipschitz constant. A gradient step has step size 1/L."""
     phase_length: Array
     radius: Array
-    """The trust region's."""
+    """The trust-region radius of the Newton step."""
     residual: Array
     """The norm of ∇f plus a normal of the set, which vanishes at a minimiser. Infinite if it is not known."""
     rounding: Array
-    """The change in f that its own rounding, and that of x, can explain."""
+    """The change in f that rounding errors in f and in x can explain."""
     is_concave: Array
     """Whether values of f have shown that it is not convex."""
     is_blocked: Array
     """Whether a trial point of the last descent was outside f's domain."""
     products: Array
-    """The gradients and Hessian products so far."""
+    """The number of gradients and Hessian-vector products so far."""
 
     @classmethod
     def first(cls, slope: Array, size: Array) -> "Progress":
-        """The first step, along a gradient of norm `slope`, crosses a set of this `size`."""
+        """The initial state. The first step, along a gradient of norm `slope`, has the set's `size`."""
         zero, no = jnp.zeros_like(slope), jnp.bool(False)
         lipschitz = divide(slope, size, slope)
         lipschitz = jnp.where(lipschitz > 0, lipschitz, 1)
@@ -81,7 +81,7 @@ class Progress(NamedTuple):
         )
 
     def of_section(self) -> "Progress":
-        """The residual in a section says nothing of the directions outside it."""
+        """Marks the residual as unknown: that in a section says nothing of the directions outside it."""
         return self._replace(residual=jnp.full_like(self.residual, jnp.inf))
 
 
@@ -91,13 +91,14 @@ class Demand(NamedTuple):
     reduction: Array
     """The factor by which the residual should fall."""
     scale: Array
-    """About how much f varies."""
+    """The scale of f's values, from `value_scale`."""
     seeks_saddle: Array | bool
     """Whether the first Newton step is to look for negative curvature instead."""
     is_stuck: Array
-    """Whether the last steps gained nothing, so that a section may be at fault."""
+    """Whether the last steps made no progress, for which the choice of section may be to blame."""
 
     def at_most(self, reduction: Array | float) -> "Demand":
+        """The demand, relaxed so that the residual need not fall by more than the factor `reduction`."""
         return self._replace(reduction=jnp.maximum(self.reduction, reduction))
 
 
@@ -105,9 +106,9 @@ class _Schedule(NamedTuple):
     momentum: Array
     """The number of gradient steps since the last restart."""
     target: Array
-    """The residual to stop at. It is negative until a step has shown the first one."""
+    """The residual to stop at. It is negative until the first accepted step has measured a residual."""
     steps_left: Array
-    """Those of this round's gradient phase."""
+    """The number of steps left in this round's gradient phase."""
     fraction: Array
     """The share of the Newton step that is tried next, or zero once the search is over."""
     newton_gain: Array
@@ -137,7 +138,7 @@ class Descent:
     def run(
         self, point: Point, basis: Any, progress: Progress, demand: Demand
     ) -> tuple[Point, Any, Progress]:
-        """A point that is no higher, up to rounding. `basis` is what the set's projections hand on."""
+        """Descend to a point that is no higher, up to rounding. `basis` warm-starts the set's projections."""
         zero = jnp.zeros_like(point.value)
         progress = progress._replace(
             radius=_BACKTRACK * progress.radius, residual=zero + jnp.inf, is_blocked=jnp.bool(False)
@@ -191,7 +192,7 @@ class Descent:
         )
 
     def _try(self, run: _Run, newton: NewtonStep, demand: Demand) -> _Run:
-        """Evaluate one trial point: along Newton's step while the search lasts, and else downhill."""
+        """Evaluate one trial point: of the search along Newton's step, or after that of a gradient step."""
         (x, _, _, gradient), lipschitz, schedule = run.point, run.progress.lipschitz, run.schedule
         weight, is_search = schedule.momentum / (schedule.momentum + 3), schedule.fraction > 0
         ahead = x + weight * (x - run.last_x)
@@ -230,7 +231,7 @@ class _Outcome(NamedTuple):
     rounding: Array
     curvature: Array
     least_lipschitz: Array
-    """With a longer step, x would be lost in its rounding."""
+    """A floor on the Lipschitz estimate. With a longer step, x would be lost in the step's rounding."""
     gradient_mapping: Array
     """The norm of the projected gradient, which stands for the residual before the step."""
     residual: Array
@@ -245,7 +246,10 @@ def _judge(
     lipschitz: Array,
     scale: Array,
 ) -> _Outcome:
-    """`ahead` is the extrapolated point. The residual is measured as a step, to keep its square in range."""
+    """Compare `trial` with `point`. `ahead` is the extrapolated point.
+
+    The residual is divided by `lipschitz` before it is squared, to keep its square in range.
+    """
     (x, _, value, gradient), residual = point, (trial.gradient + normal) / lipschitz
     step, stride = trial.x - x, trial.x - ahead
     slope_here, slope_there, terms, bending, onwards, of_stride, of_residual, of_x = dots(
@@ -280,7 +284,7 @@ def _judge(
 def _after_gradient_step(
     progress: Progress, schedule: _Schedule, outcome: _Outcome, reduction: Array
 ) -> tuple[Progress, _Schedule]:
-    """A step that fails restarts the momentum, and is shortened if it had none."""
+    """Update L and the momentum. A failed step restarts the momentum, and is shortened if it had none."""
     lipschitz, is_taken = progress.lipschitz, outcome.is_taken
     least = jnp.where(is_taken, _DECAY * lipschitz, jnp.where(schedule.momentum > 0, 1, 2) * lipschitz)
     needed = jnp.where(outcome.is_finite, _MARGIN * outcome.curvature, _BACKTRACK * lipschitz)
@@ -300,7 +304,7 @@ def _after_gradient_step(
 def _after_search(
     progress: Progress, schedule: _Schedule, outcome: _Outcome, length: Array
 ) -> tuple[Progress, _Schedule]:
-    """The trust region grows after a whole step, and else shrinks to about the part that was taken."""
+    """Update the trust radius: it grows after a full step, and else shrinks to about the length tried."""
     fraction, is_taken = schedule.fraction, outcome.is_taken
     progress = progress._replace(
         radius=jnp.where(

@@ -22,9 +22,10 @@ from ...sets.simple.vectors import gap_to_support
 from .descent import Demand, Descent
 from .sections import REDUCTION, Draw, Position, WholeSet
 
-# A basis has this share of the matrix's shorter side, or this many rows if that is more.
+# A basis has `_SHARE` of the matrix's shorter side and at least `_FEWEST_ROWS` rows. It is not used if that
+# exceeds `_LARGEST_SHARE` of the side.
 _SHARE, _FEWEST_ROWS, _LARGEST_SHARE = 1 / 32, 32, 1 / 4
-# The rank may fill this much of it. The other rows look for new directions.
+# The rank may fill this share of the basis. The other rows look for new directions.
 _FULLEST = 7 / 8
 
 
@@ -32,11 +33,11 @@ class Basis(NamedTuple):
     rows: Array
     """The leading right singular vectors of the last matrix that was projected."""
     rank: Array
-    """That of its projection."""
+    """The rank of that matrix's projection."""
 
 
 class _RememberingBall(FlatNuclearBall):
-    """A nuclear ball whose projections hand on a `Basis`."""
+    """A nuclear ball whose projection also returns a `Basis` for the next one."""
 
     def _factors(self, matrix: Array, basis: Basis) -> Factors:
         return Factors.of(matrix)
@@ -62,7 +63,7 @@ class LowRankSections(WholeSet):
 
     @classmethod
     def fitted_to(cls, whole: WholeSet, size: int) -> "LowRankSections | None":
-        """None if they are not possible, or would not pay."""
+        """These sections for a variable of `size` entries, or None if they do not apply or save no work."""
         if not isinstance(ball := whole.simple, FlatNuclearBall):
             return None
         side = min(ball.columns, size // ball.columns)
@@ -107,7 +108,7 @@ class LowRankSections(WholeSet):
         return when(~fits, lambda position: descend(_RememberingBall, position), position)
 
     def estimate_gap(self, position: Position) -> Array:
-        """The basis gives a lower bound on the gradient's largest singular value."""
+        """A lower bound on the gap, from the basis's lower bound on the gradient's largest singular value."""
         (x, _, _, gradient), _, basis = position
         matrix = self.simple.matrix(gradient)
         columns, _ = qr(matrix @ basis.rows.T)

@@ -33,12 +33,12 @@ from .descent import Demand, Point
 from .low_rank import LowRankSections
 from .sections import Draw, Position, WholeSet
 
-# A step aims at this share of the gap that is wanted, and at least at this reduction.
+# A step aims at `_AIM` times the wanted gap, and at a residual of at most `_LEAST_REDUCTION` times its first.
 _AIM, _LEAST_REDUCTION = 0.2, 0.3
-# Beyond a success, a step pays if it gains this share of the goal.
+# After a success, the run continues while its steps lower f by this share of the goal ("paying" steps).
 _PAYING_SHARE = 0.05
 _CLEAR_REDUCTION = 0.9
-# A run has stalled after this many steps without progress, and a quarter of those before them.
+# A run has stalled after `_IDLE_STEPS` steps without progress, plus one per `_STEPS_PER_IDLE_STEP` before.
 _IDLE_STEPS, _STEPS_PER_IDLE_STEP = 6, 4
 
 
@@ -48,11 +48,11 @@ class Candidate(NamedTuple):
     """An estimate of the Frank-Wolfe gap."""
     residual: Array
     reach: Array
-    """‖x‖ + ‖x − x0‖. No feasible point within this distance gains more than it times the residual."""
+    """‖x‖ + ‖x − x0‖. No feasible point within this distance lowers f by more than reach·residual."""
 
     @property
     def error(self) -> Array:
-        """What the run drives to zero: the gap, or on an unbounded set that local bound."""
+        """What the run drives to zero: the gap, or reach·residual if the gap is infinite (unbounded set)."""
         local_gap = jnp.where(jnp.isfinite(self.residual), self.residual * self.reach, jnp.inf)
         return jnp.where(jnp.isfinite(self.gap), self.gap, local_gap)
 
@@ -68,12 +68,12 @@ class ProjectedIterate(NamedTuple):
     """The last step that lowered f beyond its rounding, or clearly lowered the error."""
     error_at_progress: Array
     last_paying: Array
-    """The last step that brought the gain since the one before it to a share of the goal."""
+    """The last step at which f had fallen by `_PAYING_SHARE` of the goal since the previous such step."""
     value_at_paying: Array
     ceiling: Array
     """The error must fall below this before a certificate that failed is tried again."""
     was_examined: Array
-    """Whether the last step looked for negative curvature, and gained nothing of note."""
+    """Whether the last step looked for negative curvature, and lowered f by at most the tolerance."""
 
     @property
     def value(self) -> Array:
@@ -81,12 +81,12 @@ class ProjectedIterate(NamedTuple):
 
     @property
     def values(self) -> tuple[Array, Array]:
-        """The two that tolerances are relative to."""
+        """f(x) and f(x₀), to which tolerances are relative."""
         return self.value, self.initial_value
 
 
 def _has_jacobian(simple: SimpleSet, x: Array) -> bool:
-    """A user's projection may be a callback, or have a reverse-mode derivative only."""
+    """Whether the projection has a JVP. A user's may be a callback, or support reverse mode only."""
     nodes = jax.tree.leaves(simple, is_leaf=lambda node: isinstance(node, UsersSet))
     is_users = simple.can_project and any(isinstance(node, UsersSet) for node in nodes)
     return not is_users or has_forward_derivative(simple.project, x)
@@ -180,7 +180,7 @@ class ProjectedMethod(Method):
         return current.num_steps == current.last_paying
 
     def _is_near_the_end(self, current: ProjectedIterate) -> Array:
-        """Whether the error meets the goal, or meets the tolerance while the steps have ceased to pay."""
+        """Whether the error meets the goal, or meets the tolerance while f has ceased to fall usefully."""
         goal, tolerance = self.settings.goal(*current.values), self.settings.tolerance(*current.values)
         error = current.best.error
         return (error <= jnp.where(self._is_paying(current), goal, tolerance)) & (error < current.ceiling)
@@ -224,10 +224,10 @@ class ProjectedMethod(Method):
         new = Candidate(point, self.sections.estimate_gap(position), progress.residual, length + distance)
         gain = best.point.value - point.value
         is_lower = gain > progress.rounding
-        # A lower point replaces a success only if it is one too, or shows that the other was no minimum.
+        # A lower point replaces one that meets the tolerance only if it does too, or is lower by more.
         loses_success = (best.error <= tolerance) & (new.error > tolerance) & (gain <= tolerance)
         is_better = (new.error <= best.error) | (is_lower & ~loses_success)
-        # Towards f* = 0 every step pays, until x is as near its limit as its size allows.
+        # If f* = 0 the goal shrinks with f and every gain looks worthwhile, so x must also still be moving.
         has_moved = step_length > eps(x) ** 2 * new.reach
         is_nearer = new.error < _CLEAR_REDUCTION * current.error_at_progress
         has_progressed = is_better & has_moved & (is_lower | is_nearer)
@@ -274,7 +274,7 @@ class ProjectedMethod(Method):
         converged = success | ((local_gap <= tolerance) & jnp.isfinite(local_gap))
         is_falling = self._is_paying(current) & (gap > self.settings.goal(*current.values))
         is_noisy = noise > jnp.maximum(tolerance + 2 * progress.rounding, gap / 10)
-        # Values resolve a gap only to about √ε of its terms, and ill-conditioning takes a little more.
+        # Values of f resolve a gap only to about √ε times its terms. Ill-conditioning loses a little more.
         terms = jnp.maximum(value_scale(*current.values), progress.rounding / (SUM_ROUNDINGS * eps(gap)))
         is_rounding = current.best.error <= lenient_accuracy(gap) * terms
         status = first_status(

@@ -19,7 +19,7 @@ from ...linalg.vectors import divide, positive_diagonal
 from ...objectives.structured import StructuredObjective
 from ...sets.simple.base import SimpleSet
 
-# The face may yet change, so the equations are solved to a relative residual between these.
+# Bounds on the forcing term (the relative residual of the solve). They are loose as the face may yet change.
 _FORCING = 0.1, 0.5
 _MOST_PRODUCTS = 2000
 _PRODUCTS_FOR_A_SADDLE = 20
@@ -46,9 +46,10 @@ class NewtonSystem(NamedTuple):
     lipschitz: Array
 
     def step(self, radius: Array, accuracy: Array, seeks_saddle: Array) -> NewtonStep:
-        """A step no longer than `radius`.
+        """A truncated Newton step no longer than `radius`.
 
-        With `seeks_saddle` the right side is generic, and the step has negative curvature or is zero.
+        With `seeks_saddle`, `radius` is ignored and the right-hand side is generic. The step is then a
+        direction of negative curvature, or zero.
         """
         objective, simple, basis, point, gradient, normal, lipschitz = self
         x, hessian = point.vector, objective.hessian_operator(point)

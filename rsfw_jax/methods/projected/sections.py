@@ -12,11 +12,11 @@ from ...sets.simple.base import SimpleSet
 from ..base import Footprint
 from .descent import Demand, Descent, Point, Progress
 
-# The vectors that a descent holds.
+# The number of vectors that a descent holds.
 _WORKING_VECTORS = 8
 
 REDUCTION = 3e-3
-"""The residual only roughly follows the gap, which is therefore estimated again after this reduction."""
+"""A descent ends once its residual falls by this factor, since the residual only loosely tracks the gap."""
 
 
 class Position(NamedTuple):
@@ -27,7 +27,7 @@ class Position(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """What fixes a step's random row."""
+    """The seed and the step index that determine a step's random row."""
 
     seed: Array
     step_index: Array

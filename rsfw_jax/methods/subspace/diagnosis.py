@@ -12,12 +12,12 @@ from ..negative_curvature import has_second_derivatives
 from ..status import Status, first_status, precision_limit
 from .iteration import Iteration
 
-# A gain, or a step, is lost to rounding if it is below this many roundings of f, or of x.
+# A decrease of f, or a step in x, is lost if it is below this many times the rounding error of f, or of x.
 _ROUNDINGS = 16
 
 
 def _is_minimal_to_rounding(position: Position, residual: Array) -> Array:
-    """Whether the exact step along the residual would gain, or move, no more than rounding does."""
+    """Whether an exact line search along `residual` would change f, or x, only at the level of rounding."""
     problem, x, slope = position.problem, position.point.vector, norm(residual)
     row = problem.lift(Rows(unit(residual)[None]))
     curvature = problem.objective.curvature(position.point, row, row)[0, 0]
@@ -31,16 +31,16 @@ def _is_minimal_to_rounding(position: Position, residual: Array) -> Array:
 def diagnose_stall(
     iteration: Iteration, position: Position, gap: Array, stalled: Array, blocked: Array
 ) -> Status:
-    """`blocked` says that searches ran into NaN or infinity."""
+    """The status of a run that has stalled. `blocked` says that line searches ran into NaN or infinity."""
     objective, x, gradient = position.problem.objective, position.point.vector, position.gradient()
     binds = jnp.any(position.multipliers(gradient) > 0)
-    # Values resolve a gap only to about √ε of its terms, and ill-conditioning takes a little more.
+    # Values of f resolve a gap only to about √ε times its terms, and ill-conditioning loses a little more.
     small_gap = gap <= lenient_accuracy(x) * jnp.maximum(position.scale, jnp.abs(gradient.radial_slope))
     minimal = jnp.bool(False)
     if objective.is_convex or has_second_derivatives(objective, x):
 
         def is_minimal(_: Array) -> Array:
-            own = position.gradient()  # Taken again, so that only a stalled run pays for it.
+            own = position.gradient()  # Recomputed in this branch, so that only a stalled run computes it.
             return _is_minimal_to_rounding(position, jnp.where(binds, own.residual, own.vector))
 
         minimal = when(stalled & ~small_gap, is_minimal, minimal)
@@ -51,7 +51,7 @@ def diagnose_stall(
     precision = precision_limit(x)
     has_domain = position.problem.geometry.has_domain
     return first_status(
-        # The edge of h's domain is a part of the boundary, at which rounding may be all that is in the way.
+        # The edge of h's domain is part of the boundary, so a small gap there is attributed to rounding.
         (has_domain is not None and blocked & small_gap & has_domain, Status.PRECISION_LIMIT, precision),
         (blocked, Status.NONFINITE, Cause.EDGE_OF_DOMAIN),
         (minimal & ~binds, Status.PRECISION_LIMIT, Cause.LOOSE_SET),

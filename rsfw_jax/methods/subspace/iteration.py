@@ -16,7 +16,7 @@ from ...sections.problem import Position, Problem, value_scale
 from ...sections.section import Move
 from ...steps.base import Rule
 
-# Far from the small indices that splitting a section's key would use.
+# The `fold_in` index of the mini-batch key, far from the small ones that splitting a section's key uses.
 _BATCH_STREAM = 2**31 - 1
 
 
@@ -29,7 +29,7 @@ class Iteration(NamedTuple):
 
     @property
     def tracks_value(self) -> bool:
-        """Whether each step evaluates f at its end, which is dear beside a sampled gradient."""
+        """Whether each step evaluates f at its end, which is expensive relative to a sampled gradient."""
         return self.problem.estimator.is_exact or self.rule.evaluates_objective
 
 
@@ -48,7 +48,7 @@ class MethodState(NamedTuple):
 
 
 Memory = MethodState
-"""The name under which version 0.1 pickled it."""
+"""The name of `MethodState` in pickles written by version 0.1."""
 
 
 class Iterate(NamedTuple):
@@ -56,7 +56,7 @@ class Iterate(NamedTuple):
     evaluation: Evaluation
     initial_value: Array
     reference_value: Array
-    """The value from which rounding is measured: f(x₀), until a later point has been certified."""
+    """The value that sets the scale of rounding error: f(x₀), until a later point has been certified."""
     memory: MethodState
 
     @property

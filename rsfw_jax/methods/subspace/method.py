@@ -31,7 +31,8 @@ from .iteration import Iterate, Iteration, advance, first_iterate
 from .monitor import Monitor
 from .saddles import Escape, is_known_lowest, look_for_escape
 
-# Between two reviews a run gains only a part of what is left, so a gain well below the tolerance still pays.
+# Refinement continues while f falls by this share of the goal between reviews (see `Monitor.next_review`).
+# The share is small because each interval achieves only a part of the decrease that remains.
 _PAYING_SHARE = 0.05
 
 
@@ -64,7 +65,7 @@ class MonitoredIterate(NamedTuple):
     failure: Array
     """The `Cause` of a step that was not finite."""
     waits: Array
-    """Whether a certificate comes before any step, as it does at the start and beside a saddle."""
+    """Whether `certify` must run before the next step, as at the start and after finding a saddle."""
 
     @property
     def num_steps(self) -> Array:
@@ -80,7 +81,7 @@ class SubspaceAnswer(NamedTuple):
     last_success: Refreshed
     """The last point that met the tolerance, or one with an infinite gap."""
     wants_certificate: Array
-    """Whether the start may be near enough to the optimum to be worth one."""
+    """Whether to compute a certificate. At the start, whether x₀ may be near enough to the optimum."""
     finished: Array
     """Whether the run has nothing more to do."""
     escape: Escape
@@ -105,7 +106,7 @@ class SubspaceMethod(Method):
         return self.iteration.sections.share_of_space(len(self.start))
 
     def footprint(self, like: Array) -> Footprint:
-        # The problem is no argument, since JAX would keep its structure, and with that the user's functions.
+        # `problem` is not passed to JAX as an argument: JAX would keep its structure, user's functions too.
         row_bytes, family = tree_bytes(self.problem.lifted_form(like)), self.iteration.sections
         return Footprint(family.count_rows(len(like)), row_bytes, family.is_guided)
 
@@ -119,7 +120,7 @@ class SubspaceMethod(Method):
         fresh, geometry, is_defined = Refreshed.at(problem, point), problem.geometry, ~no
         iterate, monitor = self._first_memory(fresh, key, stored)
         if geometry.constraints:
-            # An ellipsoid's point is only scaled, so its images are at hand, and show a NaN just as well.
+            # `settle` only rescales an ellipsoid's point, so its images can be reused to detect a NaN.
             members = geometry.members(point if geometry.is_ellipsoid else geometry.lift(x))
             is_defined = ~jnp.isnan(sum(constraint.value(seen) for constraint, seen in members))
         refusal = Checks(
@@ -232,7 +233,7 @@ class SubspaceMethod(Method):
     def _refreshed(
         self, current: MonitoredIterate, answer: SubspaceAnswer
     ) -> tuple[MonitoredIterate, SubspaceAnswer]:
-        """Evaluate afresh the iterate, or the point beyond a saddle, which then becomes the iterate."""
+        """Re-evaluate the iterate from the data, or the escape point of a saddle, which then replaces it."""
         problem, iterate, escape = self.problem, current.iterate, answer.escape
         is_start = current.waits & ~escape.found
         x = jnp.where(escape.found, escape.x, iterate.point.vector)
@@ -259,11 +260,11 @@ class SubspaceMethod(Method):
     def _reviewed(
         self, current: MonitoredIterate, answer: SubspaceAnswer, tolerance: Array, goal: Array
     ) -> tuple[MonitoredIterate, SubspaceAnswer]:
-        """Note a success. The run has finished if it reached its goal, or if its steps have ceased to pay."""
+        """Record a success. The run has finished if it met its goal, or if refining no longer lowers f."""
         (iterate, monitor, *_), (point, evaluation, gap, _) = current, answer.latest
         x, value, step = point.vector, evaluation.value, current.num_steps
         succeeded = (gap <= tolerance) & jnp.isfinite(gap)
-        # Towards f* = 0 every step pays, until x is as near its limit as its size allows.
+        # If f* = 0 the goal shrinks with f and every gain looks worthwhile, so x must also still be moving.
         due, earlier = monitor.is_review_due(step), answer.last_success.point.vector
         moved = when(due, lambda _: norm(x - earlier) > eps(x) ** 2 * norm(x - self.start), due)
         pays = (iterate.reference_value - value > _PAYING_SHARE * goal) & moved
@@ -279,7 +280,7 @@ class SubspaceMethod(Method):
     def _look_for_escape(
         self, current: MonitoredIterate, position: Position, wanted: Array, goal: Array
     ) -> tuple[MonitoredIterate, Escape]:
-        """Look for a way down along negative curvature, if that is `wanted` and f might have some."""
+        """Look for a descent direction of negative curvature, if that is `wanted` and f may be nonconvex."""
         escape, monitor = Escape.none_from(position.point.vector), current.monitor
         if self.is_convex or not has_second_derivatives(self.objective, position.point.vector):
             return current, escape
@@ -289,7 +290,7 @@ class SubspaceMethod(Method):
         return current._replace(monitor=monitor._replace(concave=concave | escape.concave)), escape
 
     def _jumped(self, current: MonitoredIterate, landing: Refreshed) -> MonitoredIterate:
-        """After the step that left a saddle. The watch on the run's progress begins anew."""
+        """The iterate after the step that leaves a saddle for `landing`. The `Monitor` is reset."""
         memory, step = current.iterate.memory, current.num_steps + 1
         memory = memory._replace(
             num_steps=step, sections=self.iteration.sections.record_jump(memory.sections)

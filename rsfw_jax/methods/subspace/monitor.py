@@ -1,4 +1,4 @@
-"""When to certify, when to go on beyond a success, and when to give up."""
+"""When to certify, when to continue past a success, and when to give up."""
 
 from typing import NamedTuple
 
@@ -10,33 +10,34 @@ from ...linalg.vectors import eps
 from ...sections.section import Move
 from .iteration import Iterate
 
-# A run has stalled after this many sweeps of the space with no progress, and a further share of its length.
+# A run has stalled after this many sweeps of the space (see `_steps_for`) with no progress.
 _PATIENCE = 25
-# A review of the gain since a success waits this many sweeps, and the same share, to see past a plateau.
+# After a success, the further decrease of f is reviewed after this many sweeps, to see past a plateau.
 _SWEEPS_TO_REVIEW = 4
+# Both waits are lengthened by the number of steps so far, divided by this.
 _LENGTHS_PER_WAIT = 4
-# After a failed certificate the next waits for this fraction of the run, so their number is logarithmic.
+# After a failed certificate the next waits for (steps so far)/this, so their number is logarithmic.
 _LENGTHS_PER_CERTIFICATE = 8
-# A gap counts as a new low below this share of the last.
+# A gap counts as a new low if it is below this share of the previous low.
 _NARROWER = 0.9
-# Steps that creep along the edge of f's domain may yet get away. After so many, they count as progress only
-# once they have gained this share of the gap.
+# Steps that are cut short by the edge of f's domain may still leave it. After `_STEPS_TO_GET_AWAY` steps,
+# their decrease of f counts as progress only once it exceeds `_CREEPING` times the gap.
 _STEPS_TO_GET_AWAY, _CREEPING = 200, 1e-6
 _FOREVER = 2**30
 
 
 def _steps_for(sweeps: float, share_of_space: float) -> int:
-    """A section that sees a share of the space needs the inverse of that many steps to sweep it."""
+    """The number of steps in this many sweeps of the space. One sweep takes 1/`share_of_space` steps."""
     return round(min(sweeps / share_of_space, _FOREVER))
 
 
 def steps_to_review(step: Array, share_of_space: float) -> Array:
-    """The steps after which a run that goes on beyond a success must have gained something."""
+    """The number of steps within which a run that continues past a success must lower f further."""
     return _steps_for(_SWEEPS_TO_REVIEW, share_of_space) + step // _LENGTHS_PER_WAIT
 
 
 class Monitor(NamedTuple):
-    """The recent course of a run. Its fields named `last_` and `next_` hold step indices.
+    """The recent progress of a run. Its fields named `last_` and `next_` hold step indices.
 
     A section's gap is a lower bound on the full gap, so the full oracle is not called while it
     exceeds the tolerance.
@@ -46,14 +47,14 @@ class Monitor(NamedTuple):
     last_refresh: Array
     last_certificate: Array
     trigger: Array
-    """The share of the tolerance that the estimate must reach. It halves with each failure."""
+    """The share of the tolerance at which `estimated_gap` triggers a certificate. Each failure halves it."""
     marked_value: Array
     marked_gap: Array
     last_progress: Array
     last_blocked: Array
-    """The last step that points where f is not finite cut short, or −1."""
+    """The last step that was cut short because f was not finite further on, or −1."""
     next_review: Array
-    """Once a point is certified, the step at which the gain since then is reviewed. Before that, −1."""
+    """The step at which the decrease of f since a success is reviewed. It is −1 before any success."""
     concave: Array
     """Whether f has been shown not to be convex."""
 
@@ -93,7 +94,7 @@ class Monitor(NamedTuple):
 
     @property
     def is_refining(self) -> Array:
-        """Whether the run goes on beyond a certified point."""
+        """Whether the run is continuing past a certified point."""
         return self.next_review >= 0
 
     def is_review_due(self, step: Array) -> Array:

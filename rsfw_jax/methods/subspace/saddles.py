@@ -42,7 +42,10 @@ class Escape(NamedTuple):
 def _follow(
     position: Position, gradient: Array, way: Array, curvature: Array, least_gain: Array, chord: Array | None
 ) -> Escape:
-    """Try the `chord`, then both ways from across the set down to steps too short to gain enough."""
+    """Search along `way` for a lower point.
+
+    It tries the `chord`, then both signs, from steps across the set down to those too short to gain enough.
+    """
     (objective, geometry, _), x, value = position.problem, position.point.vector, position.evaluation.value
     shortest, distance = jnp.sqrt(divide(2 * least_gain, -curvature)), plain_norm(geometry.from_center(x))
 
@@ -65,7 +68,7 @@ def _follow(
 
 
 def is_known_lowest(position: Position, tolerance: Array) -> Array:
-    """Whether a floor on f's curvature shows that the Lagrangian has none that could gain `tolerance`."""
+    """Whether a lower bound on f's curvature shows that negative curvature cannot gain over `tolerance`."""
     objective, geometry, _ = position.problem
     floor, metric = objective.curvature_floor(), geometry.metric.diagonal
     if floor is None or metric is None or not geometry.is_ellipsoid:
@@ -76,18 +79,19 @@ def is_known_lowest(position: Position, tolerance: Array) -> Array:
 
 
 def look_for_escape(position: Position, tolerance: Array, known_concave: Array) -> Escape:
-    """Search the Lagrangian's Hessian along the boundary, and f's own where the boundary could mask it.
+    """Look for a lower point along a direction of negative curvature.
 
+    It searches the Lagrangian's Hessian along the boundary, then f's own where the boundary could mask it.
     A quadratic over an ellipsoid is searched across the set too. Negative curvature there shows a minimum
-    that is only local, and the chord along it leads to a lower point of the boundary. Each of the run's steps
-    counts as a product, and the search may add a share of those.
+    that is only local, and the chord along it leads to a lower point of the boundary. For the budget, each
+    of the run's steps counts as one product.
     """
     (objective, geometry, _), point, x = position.problem, position.point, position.point.vector
     gradient, objective_times = position.gradient(), objective.hessian_operator(point)
     multipliers = position.multipliers(gradient)
     boundaries = [constraint.hessian_operator(x) for constraint in geometry.constraints]
     is_trust_region = objective.is_quadratic and geometry.is_ellipsoid
-    # At a stationary point the gradient is the normal, also of a set that is known only by its oracles.
+    # At a stationary point the gradient is normal to the set, even to one known only by its oracles.
     binds = jnp.any(multipliers > 0) if boundaries else jnp.any(gradient.vector != 0)
     normal = unit(gradient.vector)
 

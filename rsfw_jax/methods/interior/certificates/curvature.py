@@ -1,12 +1,12 @@
-"""A bound on f(x) − f* that needs no box. docs/method.md outlines it.
+"""A bound on f(x) − f* from curvature, which needs no enclosing box. docs/method.md outlines it.
 
 Let C = Σzᵢ·slackᵢ, let r be the Lagrangian's gradient, and let s = x + d be feasible with f(s) ≤ f(x). Then
-T = C − r·d is at least f(x) − f(s), and at least the sum of each multiplier times its slack at s and of how
-far the Lagrangian lies above its tangent. Those terms are not negative, so T bounds each of them, and with
-them a norm N(d) ≤ 2T + 2C' for any C' ≥ C. If r has the dual norm η < ½, then T ≤ C + η·N(d) bounds T.
+T = C − r·d is at least f(x) − f(s). T is also at least Σzᵢ·slackᵢ(s) plus the height of the Lagrangian above
+its tangent at s. Those terms are not negative, so T bounds each of them, and with them a norm:
+N(d) ≤ 2T + 2C' for any C' ≥ C. If r has the dual norm η < ½, then T ≤ C + η·N(d) bounds T.
 
-N² adds up (zᵢ·∇hᵢ·d)² for every inequality, C' times the curvature that is known to hold everywhere, the
-distance within every finite interval, and what convexity shows between x and a few points near it.
+N² adds up (zᵢ·∇hᵢ·d)² for every inequality, C' times the curvature that is known to hold everywhere, a term
+for the distance within every finite interval, and cuts that convexity gives from a few points near x.
 """
 
 from typing import NamedTuple
@@ -31,23 +31,23 @@ from .duality import Duality
 from .enclosure import Box
 
 MOST_PROBED = 128
-"""The most entries along which the slopes of functions that are not quadratic are sampled."""
+"""The largest number of variables along which gradients of non-quadratic functions are sampled."""
 
 _MOST_ITERATIONS = 2000
 
 
 class KnownCurvature(NamedTuple):
-    """What the objective contributes."""
+    """What is known of the objective's curvature."""
 
     hessian: Array | LinearMap | None
-    """A matrix that its Hessian is nowhere below, in the scaled variables."""
+    """A matrix B with ∇²f ⪰ B everywhere, in the scaled variables."""
     is_probed: bool
-    """Whether it is known to be convex, and is not quadratic."""
+    """Whether f's gradient is sampled near x: f is known to be convex, and is not quadratic."""
     is_dense: bool
 
 
 def _probed_entries(problem: ScaledProblem) -> np.ndarray:
-    """All entries of a small problem, and else the free ones if they are few."""
+    """The variables to sample along: all of a small problem's, and else the free ones if they are few."""
     is_free = problem.constraints.is_free | (problem.size <= MOST_PROBED)
     return np.flatnonzero(is_free) if is_free.sum() <= MOST_PROBED else np.zeros(0, int)
 
@@ -101,7 +101,7 @@ def _dual_norms(
 ) -> Array:
     """Upper bounds on √(vᵀK⁻¹v), or NaN or infinity, for K = curvature + the weighted entries and rows.
 
-    A smaller weight is as valid. So those that would drown the rest in their rounding are lowered.
+    A smaller weight gives a valid bound too, so weights whose rounding would swamp the rest are lowered.
     """
     size, roundoff = rows.size, eps(weights)
     stiffness, is_fixed = weights[:size], jnp.isinf(weights[:size])
@@ -111,7 +111,7 @@ def _dual_norms(
     weights = jnp.minimum(weights[size:], heaviest)
     diagonal = own + stiffness + squares.transposed_times(weights)
     scales = jnp.where(is_fixed, 0, jax.lax.rsqrt(diagonal))
-    # Rounding must not pass for curvature.
+    # The diagonal is lowered by its rounding error, so that this error cannot count as curvature.
     added = (
         jnp.where(is_fixed, 1, stiffness * scales**2) - (SUM_ROUNDINGS + min(size, 1000) ** 0.5) * roundoff
     )
@@ -135,7 +135,7 @@ def _dual_norms(
 def gap_by_curvature(
     problem: ScaledProblem, duality: Duality, box: Box, known: KnownCurvature, least: Array
 ) -> Array:
-    """C' is at least `least`, as a larger one helps curvature."""
+    """The bound on f(x) − f*, or infinity. C' = max(C, `least`): a larger C' gives curvature more weight."""
     x, size, complementarity = duality.point.x, problem.size, duality.complementarity(problem)
     allowance = jnp.maximum(complementarity, least)
     root, on_bounds = jnp.sqrt(allowance), duality.multipliers[:size]

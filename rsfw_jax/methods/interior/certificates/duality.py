@@ -4,8 +4,8 @@ For multipliers y of the right signs, let r = ∇f + Jᵀy over the rows. For ev
 
     f(x) − f(s) ≤ Σ zᵢ·slackᵢ + r·(x − s),
 
-whether or not x is feasible. The last term is bounded over a box that holds the set. With f = 0, a right side
-that is negative leaves no feasible s, and the multipliers are a certificate of Farkas.
+whether or not x is feasible. The last term is bounded over a box that contains the set. With f = 0, a
+negative right-hand side shows that no s is feasible, and the multipliers are a Farkas certificate.
 """
 
 from typing import NamedTuple
@@ -26,18 +26,18 @@ _UNCANCELLED_SHARE = 0.1
 
 
 class Duality(NamedTuple):
-    """The Lagrangian at a point, for multipliers whose signs are right."""
+    """The Lagrangian at a point, for multipliers in the dual cone."""
 
     point: Point
     multipliers: Array
     residual: Array
     """∇f + Jᵀy over the rows, without the bounds."""
     noise: Array
-    """The rounding of each entry of the residual."""
+    """The rounding error of each entry of the residual."""
     products: Array
     """For each constraint, its multiplier times its slack. Those of one cone count only as a sum."""
     rounding: Array
-    """That of each product."""
+    """The rounding error of each of `products`."""
 
     @classmethod
     def at(cls, problem: ScaledProblem, cones: Cones, point: Point, multipliers: Array) -> "Duality":
@@ -53,7 +53,7 @@ class Duality(NamedTuple):
         return cls(point, y, residual, noise, products, jnp.where(y == 0, 0, rounding))
 
     def complementarity(self, problem: ScaledProblem, first: int = 0) -> Array:
-        """The sum of the products' sizes, from the constraint `first` on."""
+        """The sum of the magnitudes of `products`, plus their rounding, from constraint `first` on."""
         constraints = problem.constraints
         total = jnp.sum((jnp.abs(self.products) + self.rounding)[first : constraints.num_intervals])
         for span, width in constraints.cones:
@@ -63,9 +63,9 @@ class Duality(NamedTuple):
 
 
 def conflict(problem: ScaledProblem, cones: Cones, current: PrimalDual, box: Box) -> Array:
-    """The weights of a certificate of Farkas, from multipliers that diverge. They are zero if it fails.
+    """The weights of a Farkas certificate that the set is empty, from diverging multipliers; else zeros.
 
-    Along an entry that no bound holds, the weighted rows must cancel to within their rounding, or so nearly
+    Along an unbounded variable, the weighted rows must cancel to within their rounding error, or so nearly
     that a feasible point would lie ε^−¾ times further out than the data suggest.
     """
     point = current.point
@@ -80,13 +80,14 @@ def conflict(problem: ScaledProblem, cones: Cones, current: PrimalDual, box: Box
     x, reach = point.x, jnp.maximum(jnp.abs(point.x), 1) / eps(sizes) ** 0.75
     beyond_noise = jnp.maximum(jnp.abs(duality.residual) - duality.noise, 0)
     costs = jnp.minimum(box.costs(x, duality.residual, duality.noise), beyond_noise * reach)
-    # What only other constraints bound must nearly cancel too, or the weights would not name those.
+    # The rows must also nearly cancel along a variable that only other constraints bound. Otherwise the
+    # conflict would rely on constraints that the weights do not name.
     stated = Box(problem.constraints.lower[: len(x)], problem.constraints.upper[: len(x)])
     uncancelled = beyond_noise * jnp.maximum(jnp.abs(x), 1) / _UNCANCELLED_SHARE
     costs = jnp.maximum(costs, jnp.minimum(stated.costs(x, duality.residual, duality.noise), uncancelled))
     doubt = 2 * duality.rounding + leeway(point) * jnp.abs(weights)
     excess = -jnp.sum((duality.products + doubt)[problem.size :]) - jnp.sum(costs)
-    # The bounds take part where the rows leave a good share of their terms.
+    # A bound joins the conflict where a good share of the rows' terms is left uncancelled.
     is_left = jnp.abs(duality.residual) > _UNCANCELLED_SHARE * duality.noise / (SUM_ROUNDINGS * eps(x))
     weights = cones.projected(
         duality.multipliers.at[: problem.size].set(jnp.where(is_left, -duality.residual, 0))

@@ -1,4 +1,4 @@
-"""A box that holds the set, by the bound tightening of a presolve."""
+"""A box that contains the set, by the bound tightening of a presolve."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Box(NamedTuple):
         return Box(jnp.fmax(self.lower, other.lower), jnp.fmin(self.upper, other.upper))
 
     def costs(self, x: Array, slopes: Array, noise: Array) -> Array:
-        """For each entry, the most that a slope within `noise` of the given one can gain from x."""
+        """Per entry, the largest decrease from x within the box, for a slope of `slopes` ± `noise`."""
         downwards, upwards = slopes + noise, noise - slopes
         return jnp.maximum(
             jnp.where(downwards > 0, downwards * jnp.maximum(x - self.lower, 0), 0),
@@ -29,7 +29,7 @@ class Box(NamedTuple):
 
 
 def _implied_by(rows: BlockDiagonal, bound: Array, box: Box) -> Box:
-    """What each of the rows ≤ bound leaves for one entry, if all the others are at their best."""
+    """The box that rows·x ≤ bound implies for each entry, with the others anywhere in `box`."""
     matrix, (lower, upper) = rows.entries, (rows.view.take(each)[..., None, :] for each in box)
     terms = jnp.where(matrix == 0, 0, matrix * jnp.where(matrix > 0, lower, upper))
     # The count of infinite terms, and the sum of the others with its rounding taken off.
@@ -67,7 +67,7 @@ def _inequalities(problem: ScaledProblem) -> list[tuple[BlockDiagonal, Array]]:
 
 
 def enclosing_box(problem: ScaledProblem) -> Box:
-    """The bounds, tightened by what the curved blocks know of themselves and by the affine rows."""
+    """The bounds, tightened by the curved blocks' own enclosing boxes and by the affine rows."""
     constraints, lengths = problem.constraints, problem.lengths
     box = Box(constraints.lower[: problem.size], constraints.upper[: problem.size])
     for block, _ in constraints.curved_blocks:
@@ -75,7 +75,7 @@ def enclosing_box(problem: ScaledProblem) -> Box:
     inequalities = _inequalities(problem)
 
     def tighten(state: tuple[Box, Array]) -> tuple[Box, Array]:
-        """Carry the bounds through one more row. It is worth another pass if one has become finite."""
+        """One pass of bound propagation over the rows. Another is due if a bound has become finite."""
         box = old = state[0]
         for rows, bound in inequalities:
             box = box.within(_implied_by(rows, bound, box))

@@ -20,12 +20,12 @@ from .curvature import MOST_PROBED, KnownCurvature, gap_by_curvature
 from .duality import Duality
 from .enclosure import Box
 
-# A member's own bound may cost this share of the wanted gap.
+# The accuracy asked of a member's own oracle, as a share of the wanted gap.
 _SHARE_OF_GAP = 0.1
 
 
 def _needing_their_oracles(problem: ScaledProblem) -> list:
-    """The large members that are not quadratic, unless bounds or their own curvature hold them."""
+    """The non-quadratic members of a large problem that neither bounds nor known curvature confine."""
     constraints, is_boxed = problem.constraints, np.zeros(problem.size, bool)
     for block in constraints.blocks:
         if isinstance(block.function, Entries) and block.function.is_finite:
@@ -42,7 +42,7 @@ def _needing_their_oracles(problem: ScaledProblem) -> list:
 
 
 def _costs_in_members(problem: ScaledProblem, duality: Duality, costs: Array, wanted: Array) -> Array:
-    """`costs`, lowered wherever a member's own oracle bounds the residual's gain over its entries better."""
+    """`costs` (see `Box.costs`), lowered where a member's own oracle gives a tighter bound on its entries."""
     size, lengths = problem.size, problem.lengths
     noise = duality.noise * generic_vector(costs)
     slopes = (
@@ -79,7 +79,7 @@ def bound_gap(
     inside: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """The bound, and the parts of it that are owed to the noise of f and to that of its gradient.
+    """The bound on f(x) − f*, and the parts of it that are due to noise in f and in its gradient.
 
     `inside` is another point within the bounds.
     """

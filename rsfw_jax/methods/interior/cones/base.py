@@ -16,15 +16,15 @@ class Pair(NamedTuple):
 
 
 def least_weight(like: Array) -> float:
-    """The weight of a row that constrains nothing. Its inverse and its root are still numbers."""
+    """The weight of a row that constrains nothing: tiny, but with a finite inverse and square root."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.75
 
 
 class ConeNewton(Protocol):
     """Complementarity, linearised and with the slacks eliminated.
 
-    For `rotated` rows it reads: the change in a row's value, less that in its multiplier over its weight,
-    is its shift. An infinite weight holds the row as an equality.
+    For each `rotated` row it reads J·dx − dy/weight = shift, where dy is the change in the row's multiplier.
+    An infinite weight holds the row as an equality.
     """
 
     @property
@@ -34,18 +34,18 @@ class ConeNewton(Protocol):
         """The rows of a Jacobian, in the basis in which the scaling is diagonal."""
 
     def shift(self, target: Array, predictor: Pair) -> Array:
-        """For a step towards s·z = target, with Mehrotra's correction for the `predictor` step."""
+        """The right-hand side for a step towards s·z = target, with Mehrotra's correction for `predictor`."""
 
     def direction(self, target: Array, predictor: Pair, multiplier_change: Array) -> Pair:
-        """That step's change in the slacks and their multipliers."""
+        """The changes in the slacks and multipliers for that step, given the solved `multiplier_change`."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Cone(abc.ABC):
     """Many constraints of one kind, on the entries `span` of the vector of all constraints' values.
 
-    Each has two eigenvalues, which for an interval are its two sides. Masks such as `is_active` have an
-    entry for each eigenvalue, and shape (2, count).
+    Each constraint has two eigenvalues, which for an interval are the slacks of its two sides. Masks such as
+    `is_active` have an entry for each eigenvalue, and shape (2, count).
     """
 
     span: slice
@@ -53,11 +53,11 @@ class Cone(abc.ABC):
     @property
     @abc.abstractmethod
     def degree(self) -> Array:
-        """s·z on the central path, over the barrier parameter."""
+        """The degree of the cone: s·z on the central path, divided by the barrier parameter."""
 
     @abc.abstractmethod
     def slacks(self, values: Array) -> Array:
-        """The s that these values leave."""
+        """The slacks s of these constraint values."""
 
     @abc.abstractmethod
     def multipliers(self, z: Array) -> Array:
@@ -69,7 +69,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def eigenvalues(self, pair: Pair) -> Pair:
-        """Those of s and z, in the order in which they are complementary."""
+        """The eigenvalues of s and z, ordered so that complementary ones are paired."""
 
     @abc.abstractmethod
     def least_weights(self, pair: Pair) -> Array:
@@ -81,26 +81,26 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def shrinkage(self, pair: Pair, change: Pair) -> Array:
-        """One over the step sizes at which the s and z reach the boundary, or at most zero if they do not."""
+        """The reciprocals of the step sizes at which s and z reach the boundary; ≤ 0 if they never do."""
 
     @abc.abstractmethod
     def on_face(self, pair: Pair, values: Array, is_active: Array) -> Pair:
-        """The pair with no multiplier on what is not active."""
+        """The pair with the multipliers of the inactive constraints set to zero."""
 
     @abc.abstractmethod
     def supported(self, z: Array) -> Array:
-        """The active set that these multipliers show."""
+        """The active set that these multipliers imply: where they are positive."""
 
     @abc.abstractmethod
     def revised(self, z: Array, values: Array, allowed: Array, is_active: Array) -> Array:
-        """The active set without negative multipliers, and with what is violated by more than is allowed."""
+        """The new active set: drop negative multipliers, and add constraints violated beyond `allowed`."""
 
     def with_true_slacks(self, pair: Pair, values: Array) -> Pair:
-        """The slack reset of Nocedal and Wright's section 19.3, where it changes little."""
+        """The slack reset of Nocedal and Wright's section 19.3, applied only where it changes s little."""
         return pair
 
     @abc.abstractmethod
     def linearise(
         self, pair: Pair, values: Array, rounding: Array, is_active: Array, is_polishing: Array
     ) -> ConeNewton:
-        """About an interior pair or, when polishing, with the active constraints as equalities."""
+        """Complementarity linearised at an interior pair or, when polishing, the active set as equalities."""

@@ -1,4 +1,4 @@
-"""The cone of nonnegative slacks, for entries and rows that lie between two sides.
+"""The cone of nonnegative slacks, for variables and rows with a lower and an upper bound (their sides).
 
 Slacks s and multipliers z have shape (2, count): the lower sides, then the upper ones. An equality counts as
 an upper side that is always active, and whose multiplier may have either sign.
@@ -15,7 +15,7 @@ from .base import Cone, ConeNewton, Pair, least_weight
 
 
 def _signed(entries: Array) -> Array:
-    """A change in the values, as it counts against each side."""
+    """The pair (−entries, entries): by how much a change in the values lowers the slack of each side."""
     return jnp.stack([-entries, entries])
 
 
@@ -26,7 +26,7 @@ def _net(sides: Array) -> Array:
 class IntervalNewton(NamedTuple):
     pair: Pair
     residual: Array
-    """The true slack less s, which is zero on the sides that are held."""
+    """The true slack minus s. On the sides that are held as equalities, s is zero."""
     is_barrier: Array
     is_held: Array
 
@@ -58,7 +58,7 @@ class IntervalNewton(NamedTuple):
     def direction(self, target: Array, predictor: Pair, multiplier_change: Array) -> Pair:
         at_rest, ratios = self._at_rest(target, predictor), self._ratios
         shares = jnp.where(self.is_held, 1, divide(ratios, ratios[0] + ratios[1]))
-        # With one side the bracket is exactly zero, so that no digit of the solved change is lost.
+        # With only one side the bracket is exactly zero, so that no digit of `multiplier_change` is lost.
         dz = (at_rest - shares * _signed(_net(at_rest))) + shares * _signed(multiplier_change)
         ds = divide(self._products(target, predictor) - self.pair.s * dz, self.pair.z)
         return Pair(jnp.where(self.is_barrier, ds, 0), dz)

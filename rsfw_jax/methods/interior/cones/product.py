@@ -19,7 +19,7 @@ Masks = tuple[Array, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Cones:
-    """Pairs and masks are tuples with an entry for each factor. Values and multipliers are single vectors."""
+    """The product cone. `Pairs` and `Masks` have an item per factor; values and multipliers are flat."""
 
     intervals: Intervals
     second_order: tuple[SecondOrder, ...]
@@ -55,7 +55,7 @@ class Cones:
         return self.map(lambda cone, values, y: Pair(cone.slacks(values), cone.duals(y)), values, multipliers)
 
     def projected(self, multipliers: Array) -> Array:
-        """The nearest multipliers whose signs are right."""
+        """The projection of the multipliers on the dual cone."""
         return jnp.concatenate(self.map(lambda cone, y: cone.multipliers(cone.duals(y)), multipliers))
 
     def eigenvalues(self, pairs: Pairs) -> Pairs:

@@ -32,7 +32,7 @@ def _eigenvalues(points: Array) -> Array:
 
 
 def _determinant(points: Array) -> Array:
-    """Of points inside the cone, where rounding may have left the smaller eigenvalue at zero."""
+    """t² − ‖u‖² for points in the cone, kept positive where rounding has lost the smaller eigenvalue."""
     largest, smallest = _eigenvalues(points)
     return largest * jnp.maximum(smallest, eps(points) * largest)
 
@@ -43,13 +43,13 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _quotient(points: Array, divisor: Array) -> Array:
-    """What gives `points` in a Jordan product with `divisor`."""
+    """The Jordan quotient: the w whose Jordan product with `divisor` is `points`."""
     t = _dot(_reflected(divisor), points) / _determinant(divisor)
     return _joined((points[:, :-1] - t[:, None] * divisor[:, :-1]) / divisor[:, -1:], t)
 
 
 class Frame(NamedTuple):
-    """An orthonormal basis for each cone: the directions across its `axis`, then (±axis, 1)/√2."""
+    """An orthonormal basis for each cone: the directions orthogonal to its `axis`, then (±axis, 1)/√2."""
 
     axis: Array
 
@@ -80,7 +80,7 @@ class Frame(NamedTuple):
         return _joined(across + (plus - minus)[:, None] * self.axis, plus + minus)
 
     def spread(self, across: Array, of_eigenvalues: Array) -> Array:
-        """A number for each coordinate, from one for those across the axis and one for each eigenvalue."""
+        """A value per coordinate: `across` for those orthogonal to the axis, then `of_eigenvalues`."""
         count, width = self.axis.shape
         return jnp.concatenate(
             [jnp.broadcast_to(across[:, None], (count, width - 1)), of_eigenvalues.T], axis=1
@@ -125,7 +125,7 @@ class SecondOrderNewton(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SecondOrder(Cone):
-    """An active smaller eigenvalue of s puts a cone on its boundary, and two put it at its apex."""
+    """Cones of one `width`. s is on the boundary if its smaller eigenvalue is active, at the apex if both."""
 
     width: int
 
@@ -164,7 +164,7 @@ class SecondOrder(Cone):
         return jnp.sqrt(jnp.maximum(slope**2 - bend, 0)) - slope
 
     def face_frame(self, z: Array, values: Array, is_active: Array) -> Frame:
-        """Along the slack, or against the multiplier where the slack is at the apex."""
+        """The frame along the slack, or opposite to the multiplier if the slack is at the apex."""
         u = jnp.where(is_active[0][:, None], 0, self.slacks(values)[:, :-1])
         return Frame.along(u - eps(u) ** 0.75 * divide(z[:, :-1], plain_norm(z)[:, None]))
 

@@ -40,7 +40,7 @@ def _with_multipliers(geometry: Geometry, x: Array, g: Array) -> tuple[Lifted, G
 
 
 class _ScaledBall(SimpleSet):
-    """The set's geometry, as the projected method reads it."""
+    """A ball's or diagonal ellipsoid's `Geometry`, as the `SimpleSet` that the projected method takes."""
 
     geometry: Geometry
     too_wide = Cause.LOOSE_SET
@@ -54,7 +54,7 @@ class _ScaledBall(SimpleSet):
         return False
 
     def project(self, v: Array) -> Array:
-        """In the ellipsoid's own norm."""
+        """The projection in the ellipsoid's own norm."""
         return pulled_inside(self.geometry, v)
 
     def lmo(self, g: Array) -> Array:
@@ -75,7 +75,7 @@ class _ScaledBall(SimpleSet):
 class ProjectedNewton(ProjectedMethod):
     sections: NewtonSteps
     lowest_curvature: Array | None
-    """A bound on f's, in the variables of the unit ball. It is not positive."""
+    """A lower bound on f's curvature in the variables of the unit ball, capped at zero. None if unknown."""
 
     @classmethod
     def over(cls, problem: Problem, family: WholeBall, settings: Settings, start: Array) -> "ProjectedNewton":
@@ -108,7 +108,7 @@ class ProjectedNewton(ProjectedMethod):
         return jnp.array([value, geometry.fingerprint(geometry.lift(x))], value.dtype)
 
     def _is_paying(self, current: ProjectedIterate) -> Array:
-        """One step may gain little, since its conjugate gradients can stop on a plateau."""
+        """Whether f fell usefully in the last few steps. In a single one, CG can stop on a plateau."""
         return current.num_steps - current.last_paying < steps_to_review(current.last_paying, 1.0)
 
     # The search for a saddle counts as a step only if it leaves one.
@@ -120,10 +120,10 @@ class ProjectedNewton(ProjectedMethod):
         return self._is_near_the_end(current)
 
     def _is_known_lowest(self, current: ProjectedIterate) -> Array | bool:
-        """Whether a floor on f's curvature shows that the Lagrangian has none that could gain enough."""
+        """Whether `lowest_curvature` shows that negative curvature cannot lower f by more than the goal."""
         if self.lowest_curvature is None:
             return False
-        # Near the optimum on the boundary, the multiplier is the gradient's length less the gap.
+        # Near an optimum on the boundary, the multiplier is about the gradient's length minus the gap.
         multiplier = jnp.maximum(current.position.memory.length - 2 * current.position.memory.gap, 0)
         return -2 * (self.lowest_curvature + multiplier) <= self.settings.goal(*current.values)
 

@@ -11,12 +11,12 @@ from ....linalg.trust_region import TrustRegionRun, minimize_in_ball
 from ....linalg.vectors import LinearMap, divide, plain_norm
 from ....sections.unit_ball import UnitBall
 
-# The most products of one step. Rounding can delay conjugate gradients well beyond n of them.
+# The limit on the products of one step. Rounding can delay conjugate gradients well beyond n of them.
 _LARGEST_BUDGET = 1024
 _SPARE_PRODUCTS, _PRODUCTS_PER_DIMENSION = 50, 20
-# A model is solved to the share of its residual by which the last one was wrong, and at least to this.
+# The largest forcing term. Below it, the term is the last model's gradient error over its first residual.
 _LOOSEST_FORCING = 0.1
-# A run is taken up again if the gradient is the one that it foresaw, to this share of the residual.
+# The last CG run is resumed if its model predicted the new gradient to within this share of the residual.
 _FORESEEN = 0.01
 
 
@@ -29,7 +29,7 @@ class LastRun(NamedTuple):
 
     direction: Array
     gradient: Array
-    """The one that the model foresaw."""
+    """The gradient that the model predicted at the end of its step."""
     first_residual: Array
 
     @classmethod
@@ -37,7 +37,7 @@ class LastRun(NamedTuple):
         return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros((), like.dtype))
 
     def onwards(self, ball: UnitBall, first: TrustRegionRun) -> tuple[Array, Array, Array]:
-        """The present residual, the forcing term, and whether the run can go on where it stopped.
+        """The current residual, the forcing term, and whether the last run can resume where it stopped.
 
         The forcing term is Eisenstat and Walker's first choice.
         """
@@ -54,7 +54,7 @@ class Model(NamedTuple):
     ball: UnitBall
     product: LinearMap
     point_image: Array
-    """The product with the ball's point."""
+    """The Hessian times `ball.point`."""
     small_gap: Callable[[Array], Array]
     """The gap at which to stop, given the change of value."""
     small_residual: Array

@@ -15,7 +15,7 @@ from ....sections.unit_ball import UnitBall
 from ...negative_curvature import UNLIKELY_PART, trial_multiple
 from .model import Model
 
-# A negative curvature is low enough once the gap of its eigenvalue problem is below this share of it.
+# A negative eigenvalue is accurate enough once its subproblem's gap is below this share of the model's fall.
 _LOOSE_EIGENVALUE = 0.05
 
 
@@ -28,14 +28,14 @@ def eigenvalue_problem_if(
     shift: Array,
     is_quadratic: bool,
 ) -> tuple[Model, TrustRegionRun]:
-    """The model that leads to the lowest curvature, and its first state. Or else those that are given.
+    """If `is_sought`, a model whose minimiser has the lowest curvature, and its first state. Else the inputs.
 
-    It starts at the centre, with a generic gradient that is tiny. Conjugate gradients then either shrink
-    that, or meet negative curvature, reach the sphere and there approach the lowest eigenvector.
+    That model starts at the centre, with a tiny generic gradient. Conjugate gradients then either shrink the
+    gradient, or meet negative curvature, reach the sphere and there approach the lowest eigenvector.
 
     With a `shift` of zero the Hessian is f's own, which is searched first since the boundary adds only
-    positive curvature. With the multiplier as the shift it is the Lagrangian's: along the boundary, and for a
-    quadratic across the ball too, where negative curvature shows a minimum that is only local.
+    positive curvature. With the multiplier as the shift it is the Lagrangian's, searched along the boundary.
+    For a quadratic the search also crosses the ball, where negative curvature shows a merely local minimum.
     """
     ball, tiny, length = model.ball, eps(shift), jnp.maximum(model.ball.length, scale)
 
@@ -44,7 +44,7 @@ def eigenvalue_problem_if(
             return vector
         return when(shift > 0, lambda v: v - dots((ball.point, v))[0] * ball.point, vector)
 
-    # The way from a local minimum of a quadratic to the global one is close to the point itself.
+    # The direction from a quadratic's local minimum to its global one is nearly parallel to the point.
     generic = generic_vector(ball.point) / len(ball.point) ** 0.5 + is_quadratic * ball.point
     gradient, zeros = tiny * tangential(generic), jnp.zeros_like(generic)
     centre = UnitBall(zeros, gradient, ball.axes, jnp.where(length > 0, length, 1), jnp.ones_like(length))
@@ -75,7 +75,7 @@ class Saddle(NamedTuple):
     """The trials along a direction of negative curvature, which takes the place of Newton's.
 
     Curvature can be rounding error, so only values of f can confirm it. The `chord` is tried if there is one,
-    and then both senses, from the `longest` multiple down to one that is too short to gain enough.
+    and then both signs, from the `longest` multiple down to one that is too short to gain enough.
     """
 
     is_sought: Array

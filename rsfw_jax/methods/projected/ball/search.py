@@ -1,8 +1,8 @@
-"""The search along a step in the ball. One loop evaluates f, whichever direction it follows.
+"""The line search of a step in the ball. One loop evaluates f, whichever direction it follows.
 
-The first direction leads to the model's minimum. If that gains far less than the model promised, the
-Frank-Wolfe segment is searched too. So is that of the random rows, if the paper's short step on them could
-gain more. The searches lean on slopes, which resolve a decrease that is below the rounding of the values.
+The first direction leads to the model's minimum. If that gains far less than the model predicted, the
+Frank-Wolfe segment is searched too. So is the random rows' segment, if the paper's short step on it could
+gain more. The searches rely on slopes, which resolve a decrease that is below the rounding of the values.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ from .saddles import Saddle
 
 
 def pulled_inside(geometry: Geometry, x: Array) -> Array:
-    """`x`, or the boundary point on the way to it from the centre."""
+    """`x` if it is inside, and else the point where the ray from the centre to `x` meets the boundary."""
     outward = geometry.from_center(x)
     squared_length = jnp.sum((outward / semi_axes(geometry)) ** 2)
     inside = inward_factor(x) / jnp.sqrt(squared_length) * outward
@@ -36,7 +36,7 @@ def pulled_inside(geometry: Geometry, x: Array) -> Array:
 
 
 class Directions(NamedTuple):
-    """Whole steps in the user's variables, with what they should gain."""
+    """The full steps to search along, in the user's variables, with their predicted decreases of f."""
 
     newton: Array
     promise: Array
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
     gain: Array
     step_size: Array
     rounding: Array
-    """The change in f that its own rounding, and that of x, can explain."""
+    """The change in f that rounding errors in f and in x can explain."""
     is_concave: Array
     is_blocked: Array
     """Whether a search ended only because f is not finite further on."""

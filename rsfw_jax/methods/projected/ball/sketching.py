@@ -1,7 +1,7 @@
-"""Conjugate gradients on dear products, with a Nyström preconditioner once their rate shows that it will pay.
+"""Conjugate gradients for expensive products, with a Nyström preconditioner if convergence proves slow.
 
-A sketch is too large to keep, and serves one step. It starts with one block, since a few steep axes are often
-all that is wrong.
+A sketch is too large to keep, so it serves one step. It starts with one block, since a few large eigenvalues
+are often the only cause of ill-conditioning.
 """
 
 import math
@@ -20,7 +20,7 @@ from ....sections.preconditioning import LEAST_SHARE_OF_BOUND, STALE_FACTOR
 from ....sections.problem import Problem
 from .model import Model
 
-# A sketch holds at most this share of the numbers that a product reads, and at most this many in all.
+# A sketch holds at most `_SHARE_OF_WORK` of the numbers that a product reads, and at most `_MOST_NUMBERS`.
 _SHARE_OF_WORK, _MOST_NUMBERS = 1 / 3, 1 << 25
 # The rate of convergence is judged after this many products. Easy problems end within them.
 _WINDOW = 16
@@ -29,12 +29,12 @@ _SHARE_OF_COST = 0.5
 
 
 def _remaining(products: Array | int, before: Array, gap: Array, wanted: Array) -> Array:
-    """The products that remain, at the rate at which the last ones lowered the gap."""
+    """The products still needed to reach `wanted`, if `products` took the gap from `before` to `gap`."""
     return jnp.where(gap < before, products * jnp.log(gap / wanted) / jnp.log(before / gap), jnp.inf)
 
 
 class Window(NamedTuple):
-    """Products without a sketch, which may be spread over several steps."""
+    """A stretch of unsketched products over which the rate is measured. It may span several steps."""
 
     products_left: Array
     """With none left, the next step is sketched."""
@@ -50,17 +50,17 @@ class _Round(NamedTuple):
     sketch: NystromSketch
     multiplier: Array
     core: Array
-    """The sketch's, for that multiplier."""
+    """The sketch's `core` (its Woodbury factor) for this `multiplier`."""
 
 
 class SketchPlan(NamedTuple):
     most_blocks: int
     cost: int
-    """That of a block, in products."""
+    """The cost of sketching one block, in products."""
 
     @classmethod
     def of(cls, problem: Problem, like: Array, work: float) -> "SketchPlan | None":
-        """The largest sketch that costs less to apply than a product of this `work`, if that is of use."""
+        """The plan for the largest sketch that is cheaper to apply than a product of this `work`, or None."""
         size, rows = len(like), min(len(like), BLOCK)
         rank = int(min(work * _SHARE_OF_WORK, _MOST_NUMBERS) / size)
         if work < EXPENSIVE_WORK or rank < rows:
@@ -68,8 +68,9 @@ class SketchPlan(NamedTuple):
         return cls(min(rank // rows, -(-size // rows)), int(problem.product_work(like, rows) / work) + 1)
 
     def minimize(self, model: Model, hessian_times: LinearMap, budget: Array) -> tuple[TrustRegionRun, Array]:
-        """The run, and the blocks of its sketch. It is restarted ever more rarely, for the latest multiplier.
+        """Minimise `model` with a sketch. Returns the run and the sketch's number of blocks.
 
+        The run is restarted at doubling intervals, so that the preconditioner follows the multiplier.
         `hessian_times` acts in the user's variables, where a ridge is a multiple of the identity.
         """
         ball, first = model.ball, model.ball.at_rest()
@@ -116,14 +117,14 @@ class SketchPlan(NamedTuple):
     def after(
         self, window: Window, products: Array, blocks: Array, spent: Array, gap: Array, wanted: Array
     ) -> Window:
-        """The window after a step of so many `products` and `blocks`, in a run that has `spent` so many.
+        """The window after a step that took `products` and sketched `blocks`.
 
-        `gap` is the one that the step's model was left with.
+        `spent` counts the products of the whole run, and `gap` is the final gap of the step's model.
         """
         left, cost = window.products_left - products, blocks * self.cost
         is_slow = _remaining(_WINDOW, window.first_gap, gap, wanted) > self.cost + _WINDOW
         after_plain = jnp.where(left > 0, left, jnp.where(is_slow, 0, _WINDOW))
-        # A sketch that is cheaper than a window is simply made again. One that did not help has to wait.
+        # A sketch cheaper than a window is redone at once. One that did not help waits for `spent` products.
         helped = products <= self.cost * self.most_blocks + 2 * _WINDOW
         after_sketch = jnp.where(helped, jnp.where(cost < _WINDOW, 0, _WINDOW), spent)
         products_left = jnp.where(window.products_left <= 0, after_sketch, after_plain)

@@ -32,7 +32,7 @@ from .saddles import Saddle, eigenvalue_problem_if
 from .search import Directions, pulled_inside, search
 from .sketching import SketchPlan, Window
 
-# The model's gap is taken to this share of the tolerance, which leaves the rest for its error.
+# The model is solved to a gap of this share of the tolerance, which leaves the rest for the model's error.
 _SHARE_OF_TOLERANCE = 0.7
 
 
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
     length: Array
     room: Array
     gap: Array
-    """These three are those of the point's `UnitBall`."""
+    """`length`, `room` and `gap` are cached from the point's `UnitBall`."""
     step_size: Array
     is_unbounded: Array
     last_run: LastRun
@@ -53,12 +53,12 @@ class Request(NamedTuple):
     wanted_gap: Callable[[Array], Array]
     """The gap at which the run would stop, given the value there."""
     scale: Array
-    """About how much f varies."""
+    """The scale of f's values, from `value_scale`."""
     seeks_saddle: Array | None
-    """None if f is known to be convex."""
+    """Whether to search for negative curvature instead of stepping. None if f is known to be convex."""
     may_move: Array
     is_running: Array
-    """Under `vmap` a step is also taken in the lanes that have paused. They get no products."""
+    """False in the lanes that have paused. Under `vmap` they step too, but with a budget of no products."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,14 +68,14 @@ class NewtonSteps(WholeSet):
     preconditioner: Operator | None
     has_rough_hessian: bool
     normal_matrix: LowRank | None
-    """That of a narrow least-squares problem, which is known from all the data."""
+    """The Hessian of a least-squares problem with few columns, formed from all the data."""
     plan: SketchPlan | None
     work: float
-    """That of a product with the Hessian."""
+    """The estimated work of one Hessian-vector product."""
 
     def footprint(self, vector_bytes: int, image_bytes: int) -> Footprint:
         own = super().footprint(vector_bytes, image_bytes)
-        # A sweep holds fewer copies of a sketch than of other rows.
+        # A sketch's rows count half, since a sweep holds fewer copies of them than of other rows.
         return own._replace(
             rows=own.rows + self.random + (self.plan.most_blocks * BLOCK // 2 if self.plan else 0)
         )
@@ -100,7 +100,7 @@ class NewtonSteps(WholeSet):
         return ball._replace(**jax.lax.optimization_barrier({"point": ball.point, "gradient": ball.gradient}))
 
     def is_known_concave(self, position: Position) -> Array:
-        """Whether values have shown it, or f is a quadratic with a negative entry on its diagonal."""
+        """Whether values of f, or a negative entry on a quadratic's diagonal, show that f is nonconvex."""
         return position.progress.is_concave | is_known_concave(self.objective, position.point.lifted)
 
     def advance(self, position: Position, request: Request, draw: Draw) -> Position:
@@ -108,7 +108,7 @@ class NewtonSteps(WholeSet):
         model, run, last_run, window = self._minimize_model(position, ball, request, draw.step_index)
         newton = jax.lax.optimization_barrier(
             finite_part(run.step)
-        )  # Or else each sum would work it out again.
+        )  # Without the barrier, XLA would recompute it in each sum.
         slope, curvature, length, outwards = dots(
             (newton, ball.gradient),
             (newton, run.gradient - model.ball.gradient),
@@ -122,7 +122,7 @@ class NewtonSteps(WholeSet):
             newton_length, random_slope, random_length = dots(
                 (ball.shape * newton,) * 2, (random, ball.gradient), (ball.shape * random,) * 2
             )
-            # No valid L is below a curvature that has been met.
+            # A valid Lipschitz constant L is at least the curvature met along the Newton step.
             met = jnp.maximum(divide(curvature, newton_length), 0)
             return ball.axes * random, ball.length * short_step_bound(-random_slope, met * random_length)
 
@@ -148,7 +148,7 @@ class NewtonSteps(WholeSet):
         stepped = progress._replace(
             residual=ball.length / jnp.min(ball.axes),
             rounding=outcome.rounding,
-            # Steps that are jammed at the edge of f's domain may become too short to meet it again.
+            # Steps that are stuck at the edge of f's domain may become too short to reach it again.
             is_blocked=outcome.is_blocked | (progress.is_blocked & (outcome.gain <= outcome.rounding)),
             products=progress.products + run.products,
         )
@@ -208,7 +208,10 @@ class NewtonSteps(WholeSet):
         return model, run, LastRun(run.direction, ball.length * run.gradient, ball.length * residual), window
 
     def _hessian_operator(self, point: Point, step_index: Array) -> Callable[..., Array]:
-        """A first step trusts the normal matrix. If that was not enough, it is wrong or too rounded."""
+        """The Hessian-vector product.
+
+        Only the first step uses `normal_matrix`. If a second is needed, that matrix is wrong or too rounded.
+        """
         exact, gram = self.objective.hessian_operator(point.lifted), self.normal_matrix
         if gram is None:
             return exact
@@ -224,7 +227,7 @@ class NewtonSteps(WholeSet):
         return when(is_needed, lambda _: hessian_times(outward, image), jnp.zeros_like(outward))
 
     def _preconditioner(self, ball: UnitBall, point: Point, shift: Array) -> Preconditioner | None:
-        """The user's, or a diagonal one."""
+        """The user's preconditioner, or one from `rough_hessian`, or a diagonal one, or None."""
         if self.preconditioner is not None:
             return ball.fixed(self.preconditioner)
         if self.has_rough_hessian:
