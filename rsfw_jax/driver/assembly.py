@@ -66,7 +66,7 @@ class Specification:
 
     @property
     def leaves_the_method_open(self) -> bool:
-        """Whether the gradient is exact, and neither sections nor a step of the paper's were asked for."""
+        """Whether the gradient is exact, and the sections and the step rule are of the default kinds."""
         is_default = isinstance(self.sections, Guided) and isinstance(self.rule, Corrective | None)
         return is_default and self.objective.gradient_estimator().is_exact
 

@@ -16,7 +16,7 @@ from .task import Task
 
 
 def choose_method(task: Task, start: Array) -> Method:
-    """It reads only types and shapes, and so gives the same answer eagerly and under `jit`."""
+    """The choice reads only types and shapes, so it is the same eagerly and under `jit`."""
     specification, settings = task.specification, task.settings
     objective, feasible_set = specification.objective, specification.feasible_set
     if not isinstance(feasible_set, Conformed):

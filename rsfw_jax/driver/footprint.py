@@ -21,10 +21,10 @@ from ..runtime.trees import tree_bytes
 from .choice import choose_method
 from .task import Task
 
-# Rows are live beside a recombined copy of themselves, and the small solves hold a few d × d matrices.
+# A section's rows are held together with a recombined copy, and the small solves hold a few d × d matrices.
 _COPIES_OF_ROWS = 2
 _SQUARE_MATRICES = 6
-# Under vmap each loop and branch keeps its old carry beside the new one, for the lanes that sit it out.
+# Under vmap each loop and branch keeps both its old and its new carry, for the lanes that are inactive.
 _COPIES_OF_CACHE = 6
 _COPIES_OF_HISTORY = 4
 _LIFTED_VECTORS = 32
@@ -42,7 +42,7 @@ def history_bytes(length: int | None, x: Any) -> int:
 
 
 def _largest_intermediate(program: Jaxpr, inputs: Iterable[Var]) -> int:
-    """The bytes of the largest array that `program` computes from `inputs`, and so once for each lane."""
+    """The bytes of the largest array that `program` computes from `inputs`, and hence once per lane."""
     varying, largest = set(inputs), 0
     for equation in program.eqns:
         varies = [isinstance(operand, Var) and operand in varying for operand in equation.invars]
@@ -64,7 +64,7 @@ def lane_bytes(task: Task) -> int:
 @compiled
 @exact_arithmetic
 def _counted(task: Task) -> dict[int, None]:
-    """The count is the key of the result, so that it is kept with the trace and nothing has to run."""
+    """`{bytes per lane: None}`. A dict's key is static, so it is cached with the trace and nothing runs."""
     specification, x, history_length = task.specification, task.x0, task.settings.history_length
     rows, lifted, is_carried = footprint = choose_method(task, x).footprint(x)
     nodes = jax.tree.leaves(specification, is_leaf=lambda node: isinstance(node, Closure))
@@ -86,7 +86,7 @@ def _counted(task: Task) -> dict[int, None]:
 
 
 def _warn_of_autotuning(task: Task, capacity: int) -> None:
-    """XLA times the candidates for a product on buffers of its own, while the data are on the card."""
+    """Warn if a matrix cannot fit twice: XLA's autotuner times matmul kernels on buffers of its own."""
     leaves = jax.tree.leaves(task.specification)
     largest = max((tree_bytes(leaf) for leaf in leaves if getattr(leaf, "ndim", 0) > 1), default=0)
     if 2 * largest > capacity and _NO_AUTOTUNING not in os.environ.get("XLA_FLAGS", ""):

@@ -26,7 +26,7 @@ class ImpliedIntercept:
         return replaced(specification, objective=specification.objective.centred())
 
     def completed(self, solution: Solution, model: Any) -> Solution:
-        """`solution.x` is flat."""
+        """Restore the intercept and the user's structure. `solution.x` holds the flat coefficients."""
         intercept = jnp.where(jnp.isfinite(solution.value), model.implied_intercept(solution.x), 0)
         return dataclasses.replace(
             solution,

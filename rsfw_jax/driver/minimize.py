@@ -21,7 +21,10 @@ from .task import make_task, require_state
 
 
 def _is_flat(constraint: Any, x0: Any, sections: Any, step: Any, state: Any) -> bool:
-    """Whether the default method is asked of a sublevel set that its own oracle could not cope with."""
+    """Whether the defaults meet a sublevel set that is so nearly unbounded that its own oracle would fail.
+
+    Such a set is solved as a composite set, by the interior-point method.
+    """
     if not (isinstance(constraint, SublevelSet) and isinstance(sections, Guided) and step is None):
         return False
     if isinstance(state, State):
@@ -65,8 +68,8 @@ def minimize(
             and `Haar(d)` gives the paper's method.
         step: A step rule, a constant or a schedule. None picks the best rule for the sections.
         rtol: The run succeeds when gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)). None is 1e-6 in
-            float64 and 1e-4 in float32, and goes on beyond a success while steps still lower f by a
-            share of |f|, so that a high start does not loosen the answer.
+            float64 and 1e-4 in float32, and also continues after a success while steps still lower f by a
+            fraction of |f|, so that a large f(x0) does not loosen the answer.
         atol: The absolute part of that tolerance.
         max_steps: The most steps that this call takes.
         history: Whether to record every step.

@@ -19,7 +19,7 @@ class Solution(eqx.Module):
             structure and dtype of `x0`.
         value: f(x), recomputed from the data.
         gap: An upper bound on the full Frank-Wolfe gap at x, and so on f(x) − f* for a convex f.
-            Infinite if none could be had. `SublevelSet` says what its bound assumes. On a composite set
+            Infinite if no bound was found. `SublevelSet` says what its bound assumes. On a composite set
             it bounds f(x) − f* alone.
         success: Whether gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)).
         status: Why the run stopped.
@@ -29,7 +29,7 @@ class Solution(eqx.Module):
         history: A `History` if one was asked for, else None.
         state: Pass it to `minimize` to continue.
         converged: Whether x is feasible and the optimality conditions hold to the tolerance. `success`
-            implies it. Without `success` it is no certificate: no bound on the gap could be had that meets
+            implies it. Without `success` it is no certificate: no bound on the gap was found that meets
             the tolerance, as on an unbounded set. A converged solve has derivatives.
     """
 

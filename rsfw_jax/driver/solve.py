@@ -28,9 +28,10 @@ from .task import Task
 
 
 def _with_bad_data_named(objective: StructuredObjective, start: Array, result: Result) -> Result:
-    """Look whether the objective's linear map is finite, after a run that failed or that never left zero.
+    """`result`, with the cause `DATA_NOT_FINITE` if the objective's data hold NaN or infinity.
 
-    A start at zero is not multiplied by the data, so a NaN in them may show late, or not at all.
+    The data are checked after a run that failed or that ended at zero. A start at zero is not multiplied by
+    the data, so a NaN in them may show late, or not at all.
     """
 
     def image() -> Array:
@@ -51,12 +52,12 @@ def _with_bad_data_named(objective: StructuredObjective, start: Array, result: R
 @compiled
 @exact_arithmetic
 def solve(task: Task, key: Array, state: State | None) -> Solution:
-    """The method sees no tangents. The derivatives come from the optimality conditions at its result."""
+    """Solve `task`. The method is not differentiated: derivatives come from the optimality conditions."""
     if task.intercept is not None:
         task = replaced(task, specification=task.intercept.centred(task.specification))
     given, x0 = task.specification, task.x0
     task, state = without_tangents((task, state))
-    # A portable state has no iterate, so its run starts again from its point.
+    # A state from `State.portable` has no iterate, so the method starts afresh from its x.
     start = task.x0 if state is None else state.x if state.memory is None else state.start
     method = choose_method(task, start)
     require_room(task, method)

@@ -26,7 +26,7 @@ from .implied_intercept import ImpliedIntercept, without_free_intercept
 
 # Step counts are 32-bit integers.
 _MOST_STEPS = 2**31 - 1
-# Values resolve a gap to about √ε, and slopes somewhat further.
+# Comparing values of f can reduce the gap to about √ε, and directional derivatives somewhat further.
 _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 
 
@@ -40,9 +40,9 @@ class Task:
     x0: Array
     layout: Layout = dataclasses.field(metadata=STATIC)
     intercept: ImpliedIntercept | None = dataclasses.field(metadata=STATIC)
-    """Given if `x0` and `layout` leave out a free intercept."""
+    """None unless `x0` and `layout` leave out a free intercept."""
     multiplier0: list[Array] | None
-    """Each member's part of it, on a composite set."""
+    """On a composite set, the caller's initial multiplier as one flat array for each member."""
 
     def flat_variable(self, x: Any) -> Array:
         """The flat form of a solution's x."""
@@ -56,7 +56,7 @@ def _tolerance(value: Any, name: str, dtype: np.dtype) -> Any:
 
 
 def _settings(rtol: Any, atol: Any, max_steps: Any, history: bool, dtype: np.dtype, **flags: Any) -> Settings:
-    # Host arrays reach a compiled program sooner than new device arrays are made.
+    # Passing NumPy arrays to a compiled program is quicker than making device arrays first.
     refines: Any = np.asarray(rtol is None)
     if rtol is None:
         rtol = _DEFAULT_RTOL[dtype.name]

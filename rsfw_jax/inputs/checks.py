@@ -27,12 +27,12 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def strongly_typed(array: Array) -> Array:
-    """Python floats make weakly typed arrays, for which JAX would compile a second program."""
+    """`array` without the weak type of a Python float, for which JAX would compile a second program."""
     return jax.lax.convert_element_type(array, array.dtype) if array.weak_type else array
 
 
 def host_integers_as_floats(value: Any) -> Any:
-    """Without x64, JAX would wrap large integers, such as times, into 32 bits before any cast."""
+    """Cast NumPy's 64-bit integers to floats. Without x64, JAX would wrap large ones into 32 bits first."""
     return (
         value.astype(float)
         if isinstance(value, np.ndarray) and value.dtype in (np.int64, np.uint64)
@@ -69,7 +69,7 @@ def scalar(
 ) -> Array:
     """`value` as a scalar array, so that a new value does not recompile.
 
-    A traced value that breaks the rule becomes NaN, so that nothing computed from it can pass for an answer.
+    A traced value that fails `holds` becomes NaN, so that nothing computed from it can pass for an answer.
     """
     known: Any
     if type(value) is float:  # The usual case takes a short cut, since an eager solve has several.
@@ -80,7 +80,7 @@ def scalar(
         array = real_array(value, name, 0)
         known = concrete(array)
     if known is None:
-        # A sum lets the NaN derivatives of a refused solve through, which a selection would make zero.
+        # Adding the NaN lets a refused solve's NaN derivatives through. Selecting it would make them zero.
         return array + jnp.where(jnp.isfinite(array) & holds(array), jnp.zeros_like(array), jnp.nan)
     if not (np.isfinite(known) and holds(known)):
         raise ValueError(f"{name} must be {rule}, but is {known}")
@@ -148,7 +148,7 @@ def random_key(key: Any) -> Array:
 
 
 def not_overridden(built_in: Any, methods: tuple[str, ...], base: str) -> None:
-    """The solver works from a built-in class's structure, and would pass over a subclass's methods."""
+    """Raise if a user's subclass overrides one of `methods`: the solver would ignore the override."""
     for method in methods:
         owner = next(kind for kind in type(built_in).__mro__ if method in vars(kind))
         if owner.__module__.partition(".")[0] != __name__.partition(".")[0]:
@@ -159,7 +159,7 @@ def not_overridden(built_in: Any, methods: tuple[str, ...], base: str) -> None:
 
 
 def arguments(args: Any) -> tuple[Any, ...]:
-    """Leaves other than arrays are compiled in and compared by value, so they must have one."""
+    """The checked `args`. Leaves other than arrays are compiled in, so they must be comparable by value."""
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}; write args=(value,)")
     args = tuple(tables_as_arrays(argument, f"args[{index}]") for index, argument in enumerate(args))

@@ -40,7 +40,7 @@ class Closure(eqx.Module):
     data: tuple[Any, ...]
     numbers: dict[str, Any]
     device_use: DeviceUse | None = None
-    """Given if it was traced inside `shard_map`."""
+    """None unless the function was traced inside `shard_map`."""
 
     def __call__(self, *inputs: Any) -> Array:
         return per_device(Closure._evaluate, self, inputs)
@@ -55,12 +55,12 @@ class Closure(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the result."""
+        """The shape of the result."""
         return tuple(self.program.code.outvars[0].aval.shape)  # type: ignore[attr-defined]
 
     @property
     def input_variables(self) -> list[Var]:
-        """Those of the program's variables that stand for the inputs of a call."""
+        """The jaxpr's input variables for the arguments of a call, without those for the data."""
         variables, count = self.program.code.invars, sum(map(len, self.numbers.values()))
         return variables[len(self.captured) + len(self.data) : len(variables) - count]
 
@@ -91,7 +91,7 @@ _records = WeakCache(Records)
 
 
 def _varying_as_result(trace_with: Callable[[Axes], tuple[Lease, Separated]]) -> tuple[Lease, Separated]:
-    """The trace whose inputs vary over devices as its result does, or else its gradient would be a sum."""
+    """Trace with inputs that vary over devices as the result does, or the gradient would sum over them."""
     try:
         lease, parts = trace_with(frozenset())
     except TypeError:
@@ -108,9 +108,9 @@ def trace(
 ) -> Closure:
     """Trace `function(*inputs)` in the dtype of `output`, and check its shape unless it `has_any_shape`.
 
-    `function` may be a pytree, whose arrays and floats are then data. Its program is kept while it
-    lives, so that a later trace with the same code does not recompile, whatever its data. If the input
-    is `Layout.flat`, a function that seems written for the variable's own structure is pointed out.
+    `function` may be a pytree, whose arrays and floats are then data. Its program is cached while `function`
+    lives, so that a later trace with the same code does not recompile, whatever its data. If the input is
+    `Layout.flat`, a function that seems written for the variable's own structure gets a warning or an error.
     """
     leaves, static = split(tables_as_arrays(function, f"the data of {name}"), is_data)
     data = tuple(map(on_device, leaves))
@@ -118,7 +118,7 @@ def trace(
     layout = inputs[0].layout if sees_flat_vector and not inputs[0].layout.is_flat else None
 
     def make_trace(shapes: Any) -> Any:
-        # JAX keeps a trace as long as the function that it is given, so it is given a new one.
+        # JAX caches a jaxpr for as long as the traced function lives, so it is given a new lambda.
         traced = jax.make_jaxpr(
             lambda data, inputs: _checked(merge(data, static)(*inputs), name, output, has_any_shape)
         )
@@ -153,7 +153,7 @@ def scalar_like(array: Any) -> jax.ShapeDtypeStruct:
 
 
 def trace_schedule(schedule: Callable[[Array], Any], name: str, like: Any) -> Closure:
-    """A function of the step's index, with a scalar result in the dtype of `like`."""
+    """Trace a function of the step's index, with a scalar result in the dtype of `like`."""
     return trace(schedule, name, (jax.ShapeDtypeStruct((), jnp.int32),), scalar_like(like))
 
 

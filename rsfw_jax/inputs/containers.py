@@ -1,6 +1,6 @@
 """Other libraries' containers: pandas tables become arrays, and sparse matrices are told apart.
 
-Neither pandas nor JAX's sparse module is imported: whoever holds one of their objects has done that.
+Neither pandas nor JAX's sparse module is imported: a caller who has one of their objects has imported them.
 """
 
 import sys
@@ -79,7 +79,7 @@ def tables_as_arrays(tree: Any, name: str) -> Any:
 
 
 def dense(value: Any, name: str) -> Any:
-    """`value`, ready for `jnp.asarray`, which would read a sparse matrix entry by entry before it failed."""
+    """`value`, ready for `jnp.asarray`. A sparse matrix raises here, where `asarray` would fail slowly."""
     require_numbers(value, name)
     if not is_sparse(value):
         return from_table(value, name)

@@ -1,4 +1,4 @@
-"""Functions of the variable in its own structure, and help for one that is given the flat vector instead."""
+"""Adapting functions of a pytree to the flat vector, and diagnosing those that expect the wrong form."""
 
 import warnings
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .layout import Layout
 
 # The arguments whose constructors take `flat=False`.
 _HAVE_FLAT_KEYWORD = ("h", "metric")
-# Far above the rounding of float32, by which two orders of summation differ.
+# A relative difference far above float32's rounding error, so that no change of summation order explains it.
 _CLEAR_DIFFERENCE = 1e-3
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -27,7 +27,7 @@ class OnFlatVector(eqx.Module):
     args: tuple[Any, ...]
     layout: Layout = eqx.field(static=True)
     name_of_map: str | None = eqx.field(static=True, default=None)
-    """Given if the result has the variable's structure too, and is to be flattened."""
+    """The function's name, if its result has the variable's structure and is to be flattened. Else None."""
 
     def __call__(self, vector: Array, *extra: Any) -> Any:
         result = self.function(self.layout.unflatten(vector), *extra, *self.args)
@@ -39,7 +39,7 @@ class OnFlatVector(eqx.Module):
 
 
 def of_flat_vector(function: Callable[..., Any], layout: Layout, flat: bool) -> Callable[..., Any]:
-    """A set's scalar `function` as one of the flat vector, given the set's keyword `flat`."""
+    """A set's scalar `function` as a function of the flat vector. With `flat` it is one already."""
     return function if flat else OnFlatVector(function, (), layout)
 
 

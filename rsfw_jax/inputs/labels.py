@@ -1,6 +1,6 @@
 """Warnings for pandas tables that have the same labels in different orders, since all are read by position.
 
-The labels of a set or an objective are kept beside it, and not in its pytree, so they compile nothing.
+The labels of a set or an objective are kept outside its pytree, so they cause no recompilation.
 """
 
 import itertools
@@ -36,7 +36,7 @@ class Axis(NamedTuple):
         )
 
 
-# By the `id` of an object, the axes that it was built from. An entry is dropped with its object.
+# The labelled axes of the tables that an object was built from, keyed by its `id` and dropped with it.
 _remembered: dict[int, list[Axis]] = {}
 
 
@@ -78,7 +78,7 @@ def within(tree: Any, name: str) -> list[list[Axis]]:
 
 
 def of_parts(parts: list[tuple[Any, Any]], name: str) -> list[Axis]:
-    """The axes within objects that each see the part of the variable at a path."""
+    """The labelled axes in `parts`, each a pair of a path in the variable and the object for that part."""
     return [
         axis._replace(path=path + axis.path)
         for path, part in parts

@@ -1,4 +1,4 @@
-"""The passage between a user's pytree and the flat vector that the solver works on."""
+"""Conversion between a user's pytree and the flat vector that the solver works on."""
 
 import dataclasses
 import math
@@ -65,7 +65,7 @@ class FlatVariable(jax.ShapeDtypeStruct):
 class Layout:
     """The structure, shapes and dtypes of a variable, whose leaves lie in `ravel_pytree` order.
 
-    A complex entry takes two places: its real part, then its imaginary part.
+    A complex entry takes two entries of the flat vector: its real part, then its imaginary part.
     """
 
     structure: Any
@@ -80,7 +80,7 @@ class Layout:
 
     @property
     def _lengths(self) -> list[int]:
-        """The places that each leaf takes."""
+        """Each leaf's number of entries in the flat vector."""
         leaves = zip(self.shapes, self.dtypes, strict=True)
         return [math.prod(shape) * (2 if _is_complex(dtype) else 1) for shape, dtype in leaves]
 

@@ -1,7 +1,7 @@
 """Objects that notice when they have become a batch, as the results of `jax.vmap(Ball)(radii)` have.
 
-JAX rebuilds a pytree without its constructor, so no check there sees the new axis. It would be broadcast
-against the variable, and a batch of hyperplanes would pass for their intersection.
+JAX rebuilds a pytree without its constructor, so no check there sees the new axis. That axis would be
+broadcast against the variable, and a batch of hyperplanes would be taken for their intersection.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ class KnowsRanks(eqx.Module):
 
 def _require_same_ranks(module: KnowsRanks) -> None:
     ranks, kind = _ranks_in(module), type(module).__name__
-    # One that has been conformed may hold further arrays, such as those that its functions close over.
+    # After `conformed_to` a module may hold further arrays, such as those that its functions close over.
     if ranks == module._ranks or len(ranks) != len(module._ranks):
         return
     data = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(module) if _is_data(leaf)]

@@ -1,7 +1,7 @@
-"""Sparing an eager call the trace of its objective, where that is sure to come out as before.
+"""Skipping the trace of an eager call's objective when it is sure to give the same jaxpr as before.
 
-It is if the function reads only JAX itself, immutable values, and containers and functions of such, and none
-of those has been replaced. Anything else, such as NumPy or an object's attribute, may change unseen.
+That holds if the function reads only JAX itself, immutable values, and containers and functions of such, and
+none has been replaced. Anything else, such as a NumPy array or an attribute, may change unnoticed.
 """
 
 import dis
@@ -27,7 +27,7 @@ _PURE_BUILTINS = {
 }
 # These attributes of JAX lead to its settings.
 _SETTINGS = frozenset(("config", "random"))
-# Beyond this many objects, the walk would cost as much as a trace. It also ends a recursion.
+# Beyond this many objects, the walk would cost as much as a trace. The limit also ends reference cycles.
 _MOST_OBJECTS = 100
 
 
@@ -67,7 +67,7 @@ class _Snapshot:
 
     def __init__(self, function: Any, arguments: tuple[Any, ...]) -> None:
         self.objects: list[Any] = []
-        """Those that stand in the key by their `id`, which means something only while they live."""
+        """The objects that appear in the key by their `id`, which is valid only while they live."""
         self._visits = 0
         self.key: Hashable | None
         try:
@@ -76,7 +76,7 @@ class _Snapshot:
             self.key = None
 
     def _of(self, value: Any, is_argument: bool) -> Any:
-        """Of the arrays and floats among the arguments, a trace sees only the types."""
+        """The key of `value`. Arguments that are arrays or floats count by type, as a trace sees them."""
         self._visits += 1
         kind = type(value)
         if self._visits > _MOST_OBJECTS or isinstance(value, jax.core.Tracer):
@@ -124,7 +124,7 @@ class _Remembered(NamedTuple):
     key: Hashable
     objects: list[weakref.ref[Any]]
     closure: Closure
-    """Where it captured one of the `objects`, it has that one's index."""
+    """Each of its captured arrays that is among `objects` is replaced by its index there."""
 
     def holds_for(self, key: Hashable) -> bool:
         is_compiled = self.closure.program.lease() is not None
@@ -140,7 +140,7 @@ _remembered: weakref.WeakKeyDictionary[Any, _Remembered] = weakref.WeakKeyDictio
 
 
 def trace_objective(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> Closure:
-    """`fun(x, *args)` on the flat variable."""
+    """Trace `fun(x, *args)` as a function of the flat variable, or reuse its last trace if that is safe."""
     snapshot = _Snapshot(fun, args)
     key = snapshot.key, layout, jax.dtypes.canonicalize_dtype(float), jax.sharding.get_abstract_mesh()
     known = None if snapshot.key is None else _remembered.get(fun)

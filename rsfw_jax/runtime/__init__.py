@@ -1,1 +1,1 @@
-"""JAX itself: precision, lanes of `vmap`, devices, compiled programs and their lifetimes."""
+"""Helpers for JAX itself: precision, lanes of `vmap`, devices, compiled programs and their lifetimes."""

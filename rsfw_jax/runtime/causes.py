@@ -14,7 +14,7 @@ HOLDS_ONE_TRIANGLE = (
 
 
 class Cause(enum.IntEnum):
-    """Checkpoints store these numbers, so a new cause goes at the end."""
+    """A reason and its message. Checkpoints store the numbers, so a new cause goes at the end."""
 
     message: str
 
@@ -210,13 +210,14 @@ class Cause(enum.IntEnum):
     MAP = "The map of a Preimage holds NaN or infinity, or jumps, as floor and sign do. It must be affine."
 
 
-# A cause's number may carry, above these bits, one bit for each member of a composite set that it concerns.
+# The low `_CAUSE_BITS` bits hold the cause. Each higher bit marks a member of a composite set that it
+# concerns.
 _CAUSE_BITS = 8
 _MEMBER_BITS = 31 - _CAUSE_BITS
 
 
 def concerning(cause: Array, is_concerned: Any) -> Array:
-    """`cause`, marked with the members that it concerns. Those beyond the last bit go unnamed."""
+    """`cause`, marked with the members that it concerns. Only the first `_MEMBER_BITS` can be marked."""
     marks = jnp.asarray(is_concerned, jnp.int32)[:_MEMBER_BITS]
     bits = jnp.sum(marks << (_CAUSE_BITS + jnp.arange(len(marks), dtype=jnp.int32)), dtype=jnp.int32)
     return jnp.where(cause == 0, cause, cause + bits)

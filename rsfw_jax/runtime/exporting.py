@@ -23,9 +23,9 @@ def _register(kind: type, name: str) -> None:
 
 
 def register_for_export(*others: type) -> None:
-    """Name `others`, which have no static fields, and every named tuple, since any may be part of a state.
+    """Register `others`, which have no static fields, and all our named tuples, which a state may hold.
 
-    A class with a public name is stored under that, so that it may move to another module.
+    A class with a public name is stored under that name, so that it may move to another module.
     """
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(f"{_PACKAGE}.")]
     tuples = {

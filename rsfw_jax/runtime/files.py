@@ -1,4 +1,4 @@
-"""Writing files that survive a kill."""
+"""Atomic file writes, which leave no partial file if the process is killed."""
 
 import contextlib
 import os
@@ -21,7 +21,7 @@ def atomically(path: Path, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         if not overwrite:
-            # A link never replaces a file. Where the file system has none, a brief race remains.
+            # `os.link` never replaces a file. On a file system without hard links, a brief race remains.
             with contextlib.suppress(OSError):
                 os.link(draft, path)
         if overwrite or not path.exists():
@@ -29,7 +29,7 @@ def atomically(path: Path, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
 
 
 def require_writable(folder: Path) -> None:
-    """Raise the `OSError` that writing in `folder` would, or making it. Nothing is left behind."""
+    """Raise the `OSError` that creating `folder`, or writing in it, would. Nothing is left behind."""
     nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
     try:
         os.rmdir(tempfile.mkdtemp(dir=nearest, prefix=".partial-"))

@@ -1,4 +1,4 @@
-"""Reading a trace, and separating its code from its data."""
+"""Inspecting a jaxpr, and separating its code from its constants."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +26,7 @@ def equations(traced: Any) -> Iterator[JaxprEqn]:
 
 
 def inner_constants(traced: Any) -> Iterator[Any]:
-    """The arrays that jitted functions inside `traced` close over. Its text leaves them out."""
+    """The arrays that jitted functions inside `traced` close over. The printed jaxpr leaves them out."""
     for equation in equations(traced):
         for parameter in equation.params.values():
             yield from getattr(parameter, "consts", ())
@@ -41,7 +41,7 @@ def is_unspecified(sharding: Any) -> bool:
 
 
 class Separated(NamedTuple):
-    """A trace whose `code` takes the `constants`, the function's arguments and then the `numbers`."""
+    """A jaxpr `code` whose inputs are the `constants`, the function's arguments and then the `numbers`."""
 
     code: Jaxpr
     constants: list[Any]
@@ -49,7 +49,7 @@ class Separated(NamedTuple):
     """The floating literals, as one vector for each dtype."""
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        # A zero tangent is not enough, since it could meet an infinite derivative.
+        # Without `stop_gradient`, a zero tangent times an infinite derivative would give NaN.
         vectors = [jax.lax.stop_gradient(self.numbers[name]).astype(name) for name in sorted(self.numbers)]
         numbers = [number for vector in vectors for number in jnp.unstack(vector)]
         return jax.core.eval_jaxpr(self.code, [], *self.constants, *arguments, *numbers)
@@ -92,7 +92,10 @@ class _Separation:
         return variable
 
     def add(self, traced: Any, operands: Sequence[Any], is_inner: bool) -> list[Any]:
-        """Add a call of `traced`, and return its results. An inner one may recur, so it is renamed."""
+        """Inline a call of `traced`, and return its results.
+
+        An inner function may be called more than once, so each call gets fresh variables.
+        """
         jaxpr = body(traced)
         names: dict[Any, Any] = dict(zip(jaxpr.invars, operands, strict=True))
 

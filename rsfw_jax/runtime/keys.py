@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 GENERATOR = "threefry2x32"
-"""It gives a lane of a `vmap` the draws of its own run. `rbg` draws for all lanes from the first key."""
+"""Under `vmap`, threefry draws for each lane from its own key. `rbg` draws for all lanes from the first."""
 
 
 def as_threefry(key: Array) -> Array:
-    """`key`, or a threefry key that it seeds."""
+    """`key` if it is a threefry key, or else a threefry key seeded from it."""
     generator = jax.random.key_impl(key)
     if generator == GENERATOR:
         return key

@@ -13,6 +13,7 @@ from .trees import zeros_like_result
 
 Tree = TypeVar("Tree")
 
+# Primitives at which a GPU waits for the host.
 _WAITING = {"while", "cholesky", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
@@ -29,7 +30,7 @@ def _lane_max_batched(_size: int, _batched: list[bool], value: Array) -> tuple[A
 
 @jax.custom_batching.custom_vmap
 def _in_lanes_that_asked(asked: Array, new: Any, old: Any) -> Any:
-    """Outside `vmap` the only lane did ask, and there is nothing to select."""
+    """`new` in the lanes where `asked`, else `old`. Outside `vmap` it is only called with `asked` true."""
     return new
 
 
@@ -58,9 +59,9 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
 
 
 def has_constant_derivative(function: Callable[[Array], Array], like: Array) -> bool:
-    """Whether the program for its derivative does not read the point, which `vmap` can tell unevaluated.
+    """Whether the JVP of `function` does not depend on the point. `vmap` finds that out by tracing alone.
 
-    It is then affine, unless it jumps as `sign` does.
+    The function is then affine, unless it jumps as `sign` does.
     """
     slope = jax.vmap(lambda x, along: jax.jvp(function, (x,), (along,))[1], (0, None), None)
     try:
@@ -73,8 +74,8 @@ def has_constant_derivative(function: Callable[[Array], Array], like: Array) -> 
 def until(is_done: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`while_loop`, for a loop whose end is decided by a single entry of its state.
 
-    XLA takes such an entry for a counter, and copies all that it depends on, inner loops included, each time
-    it looks for a trip count. A condition that reads a second entry spares that.
+    XLA treats such an entry as a loop counter, and copies all that it depends on, inner loops included, each
+    time it looks for a trip count. A condition that also reads a second entry avoids that compile time.
     """
     return jax.lax.while_loop(
         lambda carry: ~is_done(carry[0]) & (carry[1] >= 0),
@@ -84,11 +85,11 @@ def until(is_done: Callable[[Tree], Array], step: Callable[[Tree], Tree], state:
 
 
 def inner_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`while_loop`, for an iteration that usually takes several turns.
+    """`while_loop`, for a short loop that usually takes several iterations.
 
-    On a GPU each test of a loop's end waits for the host, where a loop of fixed length and a plain branch do
-    not. So a few turns are taken between two tests, and those that come after the end are skipped. That gains
-    nothing if a turn holds a loop or a factorisation, since the branch would then wait.
+    On a GPU each test of a loop's condition waits for the host; a loop of fixed length and a plain branch do
+    not. So a few iterations run between two tests, and those past the end are skipped. That gains nothing if
+    `step` holds a loop or a factorisation, since the branch would then wait.
     """
     turns = costs().turns_per_test
     if turns > 1 and any(each.primitive.name in _WAITING for each in equations(jax.make_jaxpr(step)(state))):
@@ -101,12 +102,13 @@ def inner_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], s
 
 
 def on_stored(function: Callable[[Array], Tree], array: Array, index: Array) -> Tree:
-    """`function(array)`, fused with nothing before or after it. `index` is traced, and not negative.
+    """`function(array)`, which XLA may not fuse with the operations before or after it.
 
-    On a CPU only a branch stops XLA from fusing. It is always taken.
+    On a CPU only a branch stops XLA from fusing. `index` is any traced integer that is not negative: the
+    branch on its sign is always taken, but XLA cannot know that.
     """
 
-    def apply(array: Array) -> Tree:  # JAX hashes what it is given, and a method of a module has no hash.
+    def apply(array: Array) -> Tree:  # JAX hashes the branch, and a module's bound method has no hash.
         return function(array)
 
     def skip(array: Array) -> Tree:

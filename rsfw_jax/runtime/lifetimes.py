@@ -1,7 +1,7 @@
 """Caches that keep no user's function alive, nor the data that it closes over.
 
-`jit` holds its static arguments for good. Here they only choose an entry, which is dropped as soon
-as one of the functions among them is.
+`jit` keeps its static arguments alive for ever. Here they only select a cache entry, which is dropped as soon
+as one of the functions among them is garbage collected.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ Entry = TypeVar("Entry")
 
 
 class _Unhashable:
-    """Static data of a pytree node, which JAX asks only to be comparable."""
+    """A hashable wrapper for a pytree node's static data, which JAX requires only to be comparable."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -47,7 +47,7 @@ def _by_identity(value: Any, owners: list[Any]) -> Hashable:
 
 
 def _key(value: Any, owners: list[Any]) -> Hashable:
-    """A key for `value`. What may hold data stands in it by its `id`, and is added to `owners`."""
+    """A cache key for `value`. Objects that may hold data appear by their `id`, and are added to `owners`."""
     if value is None or isinstance(value, str | type):
         return value
     if isinstance(value, tuple | list):
@@ -65,7 +65,7 @@ def _key(value: Any, owners: list[Any]) -> Hashable:
         if isinstance(value.__self__, tuple):
             return _key((value.__func__, value.__self__), owners)
     if type(value).__module__.startswith("equinox") and repr(value) == "Missing":
-        return value  # Its marker for a field that is not set.
+        return value  # Equinox's marker for a field that is not set.
     has_no_value = callable(value) or eqx.is_array(value) or type(value).__hash__ is object.__hash__
     if has_no_value and _is_weakly_referable(value):
         return _by_identity(value, owners)
@@ -84,7 +84,7 @@ class WeakCache(Generic[Entry]):
         self._entries: dict[Hashable, tuple[Entry, list[Any]]] = {}
 
     def find(self, static: Any) -> tuple[Entry, list[Any]]:
-        """The entry for `static`, and the objects on whose lives it depends."""
+        """The entry for `static`, and the objects that must all stay alive for it to be kept."""
         owners: list[Any] = []
         key, entries = _key(static, owners), self._entries
         found = entries.get(key)
@@ -110,7 +110,7 @@ def merge(data: Any, static: Any) -> Any:
 
 
 def _without_repeats(arrays: list[Any]) -> tuple[list[Any], tuple[int, ...]]:
-    """`arrays` with each matrix once, and the place of each among those.
+    """`arrays` with repeated matrices removed, and the index of each original array in that list.
 
     The compiler then knows that an objective and its set hold the same Φ. Small arrays are left alone:
     they are often the same object by accident, and each pattern of repeats is another program.
@@ -143,7 +143,8 @@ def compiled(function: Callable[Params, Result]) -> Callable[Params, Result]:
 
     cache = WeakCache(new_entry)
     latest: list[Lease] = []
-    # The latest call's structure, the key of its other static parts, and its entry. It holds no data.
+    # A fast path: the latest call's tree structure, the key of its other static parts, and its jitted
+    # function. It is filled only if those keep no data alive.
     recent: list[tuple[Any, Hashable, Callable[..., Result]]] = []
 
     def find(static: Any, places: tuple[int, ...]) -> Callable[..., Result]:

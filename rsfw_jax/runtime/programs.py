@@ -23,16 +23,16 @@ _PLACEMENTS = (
 
 
 class Program:
-    """A jaxpr, as the key of what is compiled from it. That is kept for as long as `lease` lives."""
+    """A jaxpr, as the cache key of the code compiled from it. That code is kept while `lease` lives."""
 
     def __init__(self, code: Jaxpr, lease: "Lease") -> None:
         self.code, self.lease = code, weakref.ref(lease)
 
 
 class Lease:
-    """A claim on a program, held by each function that has traced to it.
+    """A token that keeps a program's compiled code cached, held by each function that has traced to it.
 
-    Compiled code refers to its own `Program`, so the death of that could never be the signal to drop it.
+    Compiled code refers to its own `Program`, so a weak reference to the `Program` would never expire.
     """
 
     def __init__(self, code: Jaxpr, is_shared: bool) -> None:
@@ -45,9 +45,12 @@ class Form(NamedTuple):
     """A description of a program, by which it is compared with others."""
 
     outline: Hashable
-    """All but the arrays and Python functions in it, such as callbacks and derivative rules."""
+    """The whole jaxpr except its arrays and its Python functions, such as callbacks and derivative rules."""
     hidden: list[Jaxpr | None]
-    """For each of those, the function of JAX's own that holds it, if any. JAX traces each of them once."""
+    """For each omitted item, the jaxpr of the jitted JAX function that holds it, or else None.
+
+    JAX traces such a function only once, so the identity of its jaxpr can stand for the item.
+    """
 
     @property
     def is_complete(self) -> bool:
@@ -59,7 +62,7 @@ _shared: weakref.WeakValueDictionary[Hashable, Lease] = weakref.WeakValueDiction
 
 
 def lease_on(code: Jaxpr, form: Form) -> Lease:
-    """The lease on a living program that is the same as `code`, or else on a new one."""
+    """The lease on an existing program that is the same as `code`, or else on a new one."""
     if None in form.hidden:
         return Lease(code, is_shared=False)
     return _shared.setdefault((form.outline, *form.hidden), Lease(code, is_shared=True))
@@ -99,7 +102,7 @@ def _outline(jaxpr: Jaxpr, hidden: list[Jaxpr | None]) -> Hashable:
 
 
 def _rule_of_jax(step: JaxprEqn) -> dict[str, str]:
-    """A name to stand for the derivative rule, if `step` calls a function such as `relu` or `xlogy`."""
+    """A name for the derivative rule, if `step` calls a `custom_jvp` function of JAX's, such as `relu`."""
     if step.primitive.name != "custom_jvp_call" or not is_from_jax(called := body(step.params["call_jaxpr"])):
         return {}
     path = os.path.splitext(str(called.debug_info.func_filename).removeprefix(JAX_FOLDER))[0]

@@ -1,9 +1,9 @@
 """Tracing a function on every call, so that a solve sees its data as they are then.
 
-Two things can carry earlier data into a new trace. JAX keeps the traces of jitted functions and of loop
-bodies. And it remembers how it converted each NumPy array for as long as anything holds the result, even if
-the array is edited or `jax_enable_x64` is switched. We hold plain views instead of such conversions. When
-one that is held elsewhere is out of date, the traces that hold it are dropped.
+Two caches can carry stale data into a new trace. JAX caches the jaxprs of jitted functions and of loop
+bodies. It also caches its *conversion* of each NumPy array, a subclass of `ndarray`, for as long as anything
+holds that, even if the array is edited or `jax_enable_x64` is switched. We hold plain views instead of
+conversions. When a conversion that is held elsewhere is stale, the cached jaxprs that hold it are dropped.
 """
 
 import gc
@@ -30,7 +30,7 @@ class Record(NamedTuple):
     lease: Lease
     outline: Hashable
     data: list[Any] | None
-    """Its JAX arrays and the checksums of the others, if a change could leave something out of date."""
+    """The trace's JAX arrays and checksums of its NumPy arrays, or None if they need no comparing."""
 
 
 class Records:
@@ -40,13 +40,13 @@ class Records:
         self.latest: dict[tuple[Hashable, bool], Record] = {}
 
     def drop_unshared(self, x64: bool) -> bool:
-        """Drop the programs of this setting that may hold conversions, and say whether there were any."""
+        """Drop the programs for this `x64` that may hold conversions, and return whether there were any."""
         keys = [key for key, record in self.latest.items() if key[1] == x64 and not record.lease.is_shared]
         return bool([self.latest.pop(key) for key in keys])
 
 
-# By the setting of x64, the functions with an unshared program. A derivative rule converts its arrays only
-# when it is first used, so those conversions are in no trace that we see.
+# For each setting of x64, the records of the functions with an unshared program. A derivative rule converts
+# its arrays only when it is first used, so those conversions appear in no trace that we see.
 _with_unshared: dict[bool, weakref.WeakSet[Records]] = {False: weakref.WeakSet(), True: weakref.WeakSet()}
 
 
@@ -56,7 +56,8 @@ class _Conversion(NamedTuple):
     checksum: int
 
 
-# By their `id`, the conversions that have outlived one of our traces, as they were then.
+# The conversions that have outlived one of our traces, keyed by `id`, with their x64 and checksum at the
+# time.
 _conversions: dict[int, _Conversion] = {}
 
 
@@ -78,7 +79,7 @@ def _is_conversion(constant: Any) -> bool:
 
 
 class _Trace:
-    """A new trace, and how its conversions compare with what they were. It holds none of them itself."""
+    """A new trace, and whether its conversions are stale. It holds no strong reference to any of them."""
 
     def __init__(self, make_trace: Callable[[], Any]) -> None:
         traced = make_trace()
@@ -119,7 +120,7 @@ class _Trace:
 
 
 def _is_well_typed(parts: Separated) -> bool:
-    """A conversion from the other precision, which the user's own `jit` may hold, can break the types."""
+    """Whether the jaxpr type-checks. A user's `jit` may hold a conversion from the other x64 setting."""
     try:
         check_jaxpr(parts.code)
     except (JaxprTypeError, TypeError):
@@ -128,7 +129,7 @@ def _is_well_typed(parts: Separated) -> bool:
 
 
 def _drop_traces_of(sources: set[str]) -> None:
-    """Clear the caches of the jitted functions that are defined at these places. A trace names no more."""
+    """Clear the caches of the jitted functions defined at `sources`, which is all that a jaxpr records."""
     for candidate in gc.get_objects() if sources else ():
         code = getattr(inspect.unwrap(candidate), "__code__", None) if type(candidate) is _Jitted else None
         if code and any(each.endswith(f"{code.co_filename}:{code.co_firstlineno}") for each in sources):
@@ -149,7 +150,7 @@ def _up_to_date(make_trace: Callable[[], Any], records: Records, key: tuple[Hash
         has_changed = record is not None and record.data is not None and not trace.repeats(record)
         if not (has_changed or trace.edited or trace.is_mistyped):
             return trace
-        # No public call drops the trace of one loop's body, so that takes the last resort.
+        # No public API drops the cached jaxpr of one loop body, so that needs `jax.clear_caches` below.
         jitted, in_loops = trace.jitted, trace.edited if trace.has_loops else []
         del trace, record
         records.drop_unshared(_x64())
@@ -165,7 +166,7 @@ def _up_to_date(make_trace: Callable[[], Any], records: Records, key: tuple[Hash
 
 
 def retraced(make_trace: Callable[[], Any], records: Records, signature: Hashable) -> tuple[Lease, Separated]:
-    """The lease on a function's program, and its data as they are now. `records` lives with the function."""
+    """The lease on a function's program, and its current data. `records` is that function's own."""
     key = signature, _x64()
     trace = _up_to_date(make_trace, records, key)
     if key in records.latest and trace.repeats(records.latest[key]):

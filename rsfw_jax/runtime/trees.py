@@ -14,7 +14,10 @@ from jax import Array
 Tree = TypeVar("Tree")
 
 STATIC = {"static": True}
-"""Marks a field of a registered dataclass. What every eager call builds is one, since a module is slower."""
+"""Metadata for a static field of a registered dataclass.
+
+Objects that every eager call builds are such dataclasses, since an Equinox module is slower to build.
+"""
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -57,19 +60,19 @@ def tree_bytes(tree: Any) -> int:
 
 
 def zeros_like_result(function: Callable[[], Tree]) -> Tree:
-    """Zeros in the form of `function()`, which is not run."""
+    """Zeros with the structure, shapes and dtypes of `function()`, which is not run."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
 
 def without_tangents(tree: Tree) -> Tree:
-    """`tree`, which may hold other things than arrays, as a constant for differentiation."""
+    """`tree` with `stop_gradient` on its floating arrays. It may hold other leaves too."""
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree
     )
 
 
 def tangents_only_if(condition: Array, tree: Tree) -> Tree:
-    """`tree`, as a constant unless `condition` holds.
+    """`tree`, with its derivatives stopped unless `condition` holds.
 
     A function may have no derivative where it is not needed, as a norm has none at its centre. In reverse
     mode, a mask on its result alone would let that NaN through.

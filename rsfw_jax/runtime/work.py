@@ -1,4 +1,4 @@
-"""How much work a function is, estimated from its trace. Budgets follow this rather than a clock."""
+"""A function's cost, estimated from its jaxpr. Work budgets use this estimate rather than a clock."""
 
 import math
 from collections.abc import Callable
@@ -10,9 +10,9 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from .devices.platforms import CPU, costs
 
 EXPENSIVE_WORK = 1e6
-"""Beside products of less work, a preconditioner would only add to the compile time."""
+"""If a Hessian-vector product takes less work than this, a preconditioner would only add compile time."""
 
-# The length of a `while` loop is not known when it is traced.
+# The iterations assumed for a `while` loop, whose trip count is not known when it is traced.
 _ASSUMED_TURNS = 10
 _VIEWS = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze", "transpose"}
 _READS_A_PART = {"dynamic_slice", "gather", "slice"}

@@ -14,7 +14,7 @@ from ..driver.task import Task
 from ..runtime.devices.capacity import free_bytes
 from ..runtime.devices.placement import devices_of, is_traced, num_shards, spans_processes
 
-# The rest is left for fragmentation and for what the lanes share, such as a factorised metric.
+# The remaining memory is left for fragmentation and for what the lanes share, such as a factorised metric.
 _SHARE_OF_FREE_MEMORY = 0.7
 
 
@@ -24,13 +24,13 @@ def _default_budget(task: Task, keys: Array) -> float:
     known = [free for free in map(free_bytes, devices) if free is not None]
     free = min(known, default=math.inf) / (len(devices) if devices[0].platform == "cpu" else 1)
     if not is_traced((task, keys)) and spans_processes((task, keys)):
-        # Processes that chose different widths would wait for one another for ever.
+        # Processes that chose different chunk widths would deadlock.
         free = float(multihost_utils.process_allgather(np.float32(free)).min())
     return _SHARE_OF_FREE_MEMORY * free
 
 
 def _row_shards(task: Task) -> int:
-    """Into how many pieces the variable's axis is cut, by x0 or by the data."""
+    """The number of shards along the variable's axis, in x0 or in the data."""
     size = task.layout.size
     return max(num_shards(leaf) for leaf in jax.tree.leaves(task) if np.shape(leaf)[:1] == (size,))
 
@@ -42,7 +42,7 @@ def most_lanes(task: Task, keys: Array, budget: Any) -> int:
         if jax.process_count() > 1 and is_traced((task, keys)):
             # The processes cannot agree on a budget while they trace.
             return len(keys)
-        # The count errs on the high side, so a single lane is always worth trying.
+        # The estimate errs on the high side, so a single lane is always worth trying.
         budget = max(_default_budget(task, keys), needed)
     elif isinstance(budget, bool) or not isinstance(budget, numbers.Real):
         raise TypeError(f"memory_budget must be a number of bytes, not {type(budget).__name__}")

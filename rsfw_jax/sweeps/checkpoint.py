@@ -2,7 +2,7 @@
 
 Format 1 is `sweep.json`, which describes the problem, and one `lanes-N.npz` for each chunk. A
 chunk holds the public fields of `Solution` by name, and the private state under `state/` with a
-version of its own. Every release keeps the names of the state's portable part, and so can continue it.
+version of its own. Every release keeps the names in `State.portable`, and so can continue any sweep.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ FORMAT_VERSION = 1
 STATE_VERSION = 3
 """Raise it when a field of `State` changes its meaning. Changes of name, shape or dtype are noticed."""
 
-# The leaves of a status. Files that were written before causes were told apart hold only the first.
+# The leaves of a status. Older files hold only "status".
 _STATUS_FIELDS = ("status", "status/cause", "status/nonconvex")
 
 _MANIFEST = "sweep.json"
@@ -95,7 +95,7 @@ def _values(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 class Checkpoint:
-    """Making one and loading from it only read. The first write is that of the first finished chunk."""
+    """A sweep's checkpoint folder. Nothing is written to it until the first chunk is saved."""
 
     def __init__(self, folder: Any, identity: Description, count: int) -> None:
         self._folder, self._identity, self._count = Path(folder), identity, count
@@ -109,7 +109,7 @@ class Checkpoint:
         return None if self._manifest is None else self._manifest["width"]
 
     def require_same_objective(self, task: Task, solution: Solution) -> None:
-        """Another build's digests of functions cannot be compared, but f at a stored x can."""
+        """Raise if f at a stored x has changed. This replaces the digests, which differ between builds."""
         if self._manifest is None or self._manifest["problem"]["build"] == self._identity["build"]:
             return
         for lane in np.flatnonzero(np.isfinite(solution.value))[:1]:
@@ -165,7 +165,7 @@ class Checkpoint:
                 arrays = {name: archive[name] for name in archive.files}
             lanes, owner, version = arrays["lanes"], str(arrays["sweep"]), arrays["format_version"].item()
             wanted = _public_arrays(like) | _state_arrays(like.state.portable())
-            # A default rule may have gained a memory since, which then starts empty.
+            # The file may come from a release whose default rule had no memory. That then starts at zero.
             if _RULE_MEMORY in wanted and _RULE_MEMORY not in arrays:
                 shape, dtype = _lane_forms(wanted)[_RULE_MEMORY]
                 arrays |= {_RULE_MEMORY: np.zeros((len(lanes), *shape), dtype)}
@@ -224,7 +224,7 @@ class Checkpoint:
 def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
     found = {name: array for name, array in arrays.items() if name.startswith("state/")}
     version = arrays.get("state_version", 1)
-    # Version 3 changed the method for composite sets, and the number by which a state knows such a set.
+    # Before version 3, composite sets had another method and another fingerprint, so both are discarded.
     is_outdated = version < 3 and [leaf.ndim for leaf in jax.tree.leaves(like.multiplier)] != [1]
     if is_outdated:
         found["state/fingerprint"] = np.where([True, False], found["state/fingerprint"], np.nan)
@@ -238,7 +238,7 @@ def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
     leaves, structure = jax.tree.flatten(like.x)
     curves: list[Any] = [arrays.get(f"history/{name}") for name in History._fields]
     plain: dict[str, Any] = {name: arrays[name] for name in _PLAIN_FIELDS}
-    plain["converged"] = arrays.get("converged", arrays["success"])  # Release 0.2 did not tell them apart.
+    plain["converged"] = arrays.get("converged", arrays["success"])  # Release 0.2 stores only `success`.
     return Solution(
         x=jax.tree.unflatten(structure, [arrays[f"x/{index}"] for index in range(len(leaves))]),
         status=Status(*map(arrays.get, _STATUS_FIELDS)),
@@ -252,7 +252,7 @@ def _solution(arrays: dict[str, np.ndarray], like: Solution) -> Solution:
 
 
 def with_uniform_states(chunks: list[Chunk]) -> list[Chunk]:
-    """A sweep can be continued only as a whole, so one portable state makes all of them so."""
+    """The chunks, with every state made `portable` if one is: a sweep can be continued only as a whole."""
     if all(solution.state.memory is not None for _, solution in chunks):
         return chunks
     return [(lanes, dataclasses.replace(each, state=each.state.portable())) for lanes, each in chunks]

@@ -29,7 +29,7 @@ def run_lanes(task: Task, keys: Array, state: State | None) -> Solution:
 
 @compiled
 def run_in_one_program(task: Task, keys: Array, state: State | None, width: int) -> Solution:
-    """Chunks as turns of a compiled loop, for use under a transformation."""
+    """Run the chunks as iterations of a compiled loop, for use under a JAX transformation."""
     count = len(keys)
     grid = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     chunks = jax.lax.map(
@@ -39,7 +39,7 @@ def run_in_one_program(task: Task, keys: Array, state: State | None, width: int)
 
 
 def even_width(count: int, most: int, multiple: int) -> int:
-    """The width, a `multiple` and at most `most`, that needs the fewest chunks and then the least padding."""
+    """The multiple of `multiple`, up to `most`, that needs the fewest chunks and then the least padding."""
     groups = -(-count // multiple)
     num_chunks = -(-groups // max(most // multiple, 1))
     return -(-groups // num_chunks) * multiple
@@ -64,8 +64,8 @@ def take(tree: Any, lanes: np.ndarray) -> Any:
 
 
 def narrower_after(error: Exception, width: int, keys: Array, task: Task) -> int:
-    """About half of `width`, if `error` says that so many lanes did not fit. Any other is raised again."""
-    # Processes that chose different widths would wait for one another for ever.
+    """About half of `width`, if `error` says that the device ran out of memory. Else it is raised again."""
+    # Processes that chose different chunk widths would deadlock.
     if not is_out_of_memory(error) or spans_processes((task, keys)):
         raise error
     multiple = num_shards(keys)
@@ -86,7 +86,7 @@ def narrower_after(error: Exception, width: int, keys: Array, task: Task) -> int
 def run_chunks(
     task: Task, keys: Array, state: State | None, lanes: np.ndarray, width: int
 ) -> Iterator[tuple[Chunk, int]]:
-    """Solve `lanes`, and give each chunk with the width at which it ran.
+    """Solve `lanes`, and yield each chunk with the width at which it ran.
 
     A short last chunk repeats its last lane, so that it does not compile again. On one device each result
     moves to the host, which leaves the whole budget to the next chunk.

@@ -104,7 +104,7 @@ def _code(program: Jaxpr, data: Iterable[Any], text: Text) -> Iterator[str]:
 
 
 def _has_own_code(node: Any) -> bool:
-    """Whether `node` is of a class that a user wrote, whose methods no trace in the task shows."""
+    """Whether `node` is of a user's class, whose methods appear in no jaxpr of the task."""
     is_part = isinstance(node, Sections | ConvexSet | StructuredObjective)
     return is_part and not type(node).__module__.startswith(f"{_PACKAGE}.")
 

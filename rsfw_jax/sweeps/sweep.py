@@ -71,7 +71,7 @@ def _run_on_host(
             chunks.append((lanes, solution))
             bar.update(len(lanes))
     whole = joined(with_uniform_states(chunks))
-    # The states are most of the memory, so they stay where they are.
+    # The states take most of the memory, so they are not moved back to the device.
     public = jax.tree.map(jnp.asarray, dataclasses.replace(whole, state=None))  # type: ignore[arg-type]
     return dataclasses.replace(public, state=whole.state)
 
@@ -107,7 +107,7 @@ def sweep(
         seeds: A count (seeds 0, 1, ...), a sequence of integers, or an array of keys. An array that
             is sharded over devices spreads the lanes over them.
         state: A sweep's `state`, to continue all its lanes. `seeds` then gives only their number.
-        memory_budget: The bytes that the running lanes may take on each device, beside the data.
+        memory_budget: The bytes that the running lanes may take on each device, on top of the data.
             Seeds that do not fit run in further chunks. None is 70% of the free memory. A chunk that
             runs out of memory all the same is halved.
         checkpoint: A folder for finished chunks. The same call then resumes after a kill. It cannot

@@ -20,7 +20,7 @@ _CURVATURES = np.linspace(1, 3, 6)
 _SOLUTION = np.array([1, -1, 2, 0, -3, 1]) / 4
 _MULTIPLIER = 2.0
 _SHORT_RUN = 2
-# Open-loop steps are slow, so a run need only come this near, in this many steps.
+# Open-loop steps are slow, so a run need only reach `_RTOL` within `_MAX_STEPS`.
 _RTOL, _MAX_STEPS = 1e-3, 20_000
 
 
@@ -34,7 +34,7 @@ def check_sections(sections: SectionFamily, *, dtype: Any = float) -> None:
 
 
 def check_rule(rule: Rule, *, dtype: Any = float) -> None:
-    """The same for a step rule, on random sections. The objective's Lipschitz constant is 3."""
+    """As `check_sections`, for a step rule on random sections. The objective's Lipschitz constant is 3."""
     _check_method("rule", Haar(len(_SOLUTION) // 2), rule, dtype)
 
 

@@ -56,7 +56,7 @@ def _measure(objective: StructuredObjective, x: Array, rows: Array, weights: Arr
     point, block, gradient_at = lift(x), lift(rows), jax.grad(objective.value_at)
     evaluation, gradient = objective.evaluate(point), gradient_at(x)
     products, image = derivative_along(gradient_at, x, rows), lift(weights @ rows).objective_image
-    # This spacing balances the rounding of a central difference against its error.
+    # This spacing balances a central difference's rounding error against its truncation error.
     spacing = eps(x) ** (1 / 3) * jnp.maximum(norm(x), 1) / norm(rows)
     ahead, behind = (jax.vmap(objective.value_at)(x + sign * spacing[:, None] * rows) for sign in (1, -1))
     hessian = objective.curvature(point, block, block)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-# Rounding, magnified by the mild ill-conditioning of random rows and by iterative oracles.
+# It allows for rounding error, magnified by mildly ill-conditioned random rows and by iterative oracles.
 _DEFAULT_RTOL = {"float32": 2e-3, "float64": 1e-6}
 
 
@@ -19,7 +19,7 @@ def require(subject: str, holds: Any, promise: str) -> None:
 
 
 def agree(found: Any, expected: Any, rtol: float) -> bool:
-    """Whether two pytrees have the same shapes and, beside the largest entry of either, the same values."""
+    """Whether two pytrees have the same shapes and values, to within `rtol` times their largest entry."""
     ours, theirs = jax.tree.leaves(found), jax.tree.leaves(expected)
     if [np.shape(leaf) for leaf in ours] != [np.shape(leaf) for leaf in theirs]:
         return False
@@ -28,6 +28,6 @@ def agree(found: Any, expected: Any, rtol: float) -> bool:
 
 
 def require_pairs(subject: str, pairs: dict[str, tuple[Any, Any]], rtol: float) -> None:
-    """Each promise comes with what was found and what was expected. They are checked in order."""
+    """Check in order that each promise's pair of found and expected values agrees."""
     for promise, (found, expected) in pairs.items():
         require(subject, agree(found, expected, rtol), promise)

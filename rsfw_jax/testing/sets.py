@@ -51,7 +51,7 @@ def check_set(
         return lambda *inputs: np.asarray(compiled(*(jnp.asarray(array, dtype) for array in inputs)))
 
     is_built_in = isinstance(constraint, CompiledSet)
-    # A built-in set takes the variable in its structure, as its functions may need; a user's if it asks to.
+    # A built-in set gets the variable in its own structure, and a user's set does if it `keeps_shape`.
     shaped = layout.unflatten if is_built_in or constraint.keeps_shape else lambda vector: vector
 
     def flat(point: Any) -> Any:
@@ -143,7 +143,7 @@ def check_set(
 
 
 def _measure_parts(smooth_set: ConvexSet, inside: Array, x: Array, rows: Array) -> tuple[Any, Array]:
-    """What a geometry's parts say at the boundary point `x`, beside what their definitions give."""
+    """A geometry's results at the boundary point `x`, paired with reference values, and its gap there."""
     geometry = smooth_set.build_geometry(inside)
     center = jnp.zeros_like(x) if geometry.center is None else geometry.center
     point, block = geometry.lift(x), Lifted(rows, (), geometry.image(Rows(rows)))

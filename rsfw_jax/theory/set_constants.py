@@ -1,4 +1,4 @@
-"""How round a set is."""
+"""A set's geometric constants: its strong convexity, rolling radius and diameter."""
 
 from typing import NamedTuple
 

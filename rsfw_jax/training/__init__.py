@@ -1,1 +1,1 @@
-"""The iteration as an optax transform."""
+"""The optax transform `rsfw.optimizer`, whose updates keep the parameters in a set."""

@@ -31,7 +31,7 @@ class Factored(Operator):
         return self.known
 
     def curvature_floor(self, factor: Factor, like: Array) -> Array:
-        """Only a certificate reads it, and the transform gives none."""
+        """Zero: only a certificate reads this bound, and the transform gives none."""
         return jnp.zeros((), like.dtype)
 
     def conformed_to(self, like: Any, name: str) -> Operator:

@@ -13,7 +13,7 @@ from ..linalg.lifted import Lifted
 from ..linalg.probes import generic_vector
 from ..runtime.trees import select
 
-# The roundings of many entries mostly cancel, so the first retreat is only this share of one.
+# The first retreat towards the centre, in units of ε. It is small because rounding errors mostly cancel.
 _FIRST_MARGIN = 1 / 8
 
 
@@ -23,13 +23,13 @@ def rounded(value: Array, dtype: Any) -> Array:
     normal = jax.lax.reduce_precision(value, limits.nexp, limits.nmant)
     if dtype != jnp.float16:
         return normal
-    # That flushes subnormal numbers to zero, and in float16 small updates are subnormal.
+    # `reduce_precision` flushes subnormal numbers to zero, and in float16 small updates are subnormal.
     spacing = float(limits.smallest_subnormal)
     return jnp.where(jnp.abs(value) < float(limits.tiny), jnp.round(value / spacing) * spacing, normal)
 
 
 def next_margin(margin: Array, layout: Layout) -> Array:
-    """The next retreat, as a share of the way to the centre. It is a power of two, so it reaches 1."""
+    """The next retreat, as a fraction of the way to the centre. It is a power of two, so it reaches 1."""
     return jnp.maximum(
         2 * margin, max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes) * _FIRST_MARGIN
     )
@@ -56,7 +56,7 @@ def feasible_updates(geometry: Geometry, layout: Layout, params: Any, target: Ar
     outward = _outward(geometry, target)
 
     def change(new: Array, old: Array, dtype: Any) -> Array:
-        # A float64 leaf beside narrower ones reaches `target` through float32, which is no reason to move it.
+        # A float64 leaf among narrower ones is rounded to float32 in `target`. That alone must not move it.
         return jnp.where(new == rounded(old, layout.dtype), 0, rounded(new - old, dtype))
 
     def attempt(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:

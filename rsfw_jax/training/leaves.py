@@ -41,7 +41,7 @@ def widened(array: Array) -> Array:
 
 
 def _gathered(vector: Array, shapes: Sequence[tuple[int, ...]]) -> Array:
-    """A flat vector is cut otherwise than its leaves, and the compiler would cut them to match it."""
+    """`vector`, replicated. It is sharded unlike its leaves, which XLA would otherwise reshard to match."""
     if num_devices(vector) == 1 or list(shapes) == [vector.shape] or jax.sharding.get_abstract_mesh().empty:
         return vector
     return jax.lax.with_sharding_constraint(vector, jax.P())

@@ -1,4 +1,4 @@
-"""The iteration as an optax transform."""
+"""The optax transform. A *part* is a group of leaves that share one set, or that are free."""
 
 import collections
 import functools
@@ -42,7 +42,7 @@ sys.modules["rsfw_jax.solver.iteration"] = sys.modules[MethodState.__module__]
 
 
 class OptimizerState(NamedTuple):
-    """Arrays of fixed shapes and types.
+    """The transform's state: arrays of fixed shapes and types.
 
     Attributes:
         format_version: The layout of this state, for those who store it.
@@ -58,9 +58,10 @@ class OptimizerState(NamedTuple):
 
 
 def _new_state(plan: Plan, key_data: Array, momentum: Any, memories: list[Any]) -> OptimizerState:
-    """`memories` holds those of each part's sections and rule.
+    """The state at step 0. `memories` holds, for each part, the memories of its sections and its rule.
 
-    Orbax restores a stored state only into its own structure and shapes, so those of one set are fixed.
+    Orbax restores a stored state only into the same structure and shapes, so those for a single set must not
+    change between releases.
     """
     sections, rule = zip(*memories, strict=True) if isinstance(plan.constraint, Product) else memories[0]
     memory = MethodState(jnp.int32(0), key_data, momentum, sections, rule)
@@ -131,14 +132,14 @@ def _require_state_for(plan: Plan, state: Any, layout: Layout) -> None:
 @compiled
 @exact_arithmetic
 def _conditions(groups: list[list[list[Array]]], format_version: Array) -> Conditions:
-    """`groups` holds the gradients of the parts that step together."""
+    """Check the gradient and the state's format. `groups` holds the gradients of the parts, by group."""
     # A sum is finite only if its terms are, and takes less time than testing each.
     sums = [
         jax.vmap(jnp.sum)(widened(jnp.stack(alike))) if len(alike) > 1 else jnp.sum(widened(alike[0]))[None]
         for group in groups
         for alike in zip(*group, strict=True)
     ]
-    # XLA would copy a chain of ands, unlike a reduction, into the kernel of every leaf.
+    # One reduction, since XLA would copy a chain of `&` into the kernel of every leaf.
     return Conditions(jnp.all(jnp.isfinite(jnp.concatenate(sums))), format_version == _STATE_FORMAT)
 
 
@@ -159,7 +160,7 @@ def _groups(parts: dict[int, PartArrays]) -> list[list[int]]:
 
 
 def _update(plan: Plan, params: Any, state: OptimizerState, gradients: list[Array], extras: Any) -> Any:
-    """A rule's `value_fn` sees where the parts before its own have gone."""
+    """The updates and the new state. Parts step in turn, and a `value_fn` sees the earlier parts' steps."""
     (leaves, structure), memory = jax.tree.flatten(params), state.memory
     is_product, spans = isinstance(plan.constraint, Product), plan.spans(params)
     stored = jax.tree.leaves(memory.momentum)

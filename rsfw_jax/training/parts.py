@@ -25,7 +25,7 @@ from .leafwise.base import LeafwiseSet, Leaves, Schedule
 from .leafwise.scaling import default_learning_rate
 from .leaves import joined, pieces, updated
 
-# Beyond so many entries, the copies that stacking needs would cost an entrywise step more than it saves.
+# Beyond this many entries, the copies that stacking needs would cost an entrywise step more than it saves.
 _LARGEST_STACKED = 1 << 17
 
 
@@ -40,9 +40,9 @@ class Conditions(NamedTuple):
     """What is known before any part takes its step."""
 
     is_finite: Array
-    """Whether the whole gradient is. If not, parameters are only pulled inside."""
+    """Whether the whole gradient is finite. If not, parameters are only pulled inside."""
     is_usable: Array
-    """Whether the state is. If not, nothing moves."""
+    """Whether the state has the current format. If not, nothing moves."""
 
 
 class LeafwisePart(eqx.Module):
@@ -51,7 +51,7 @@ class LeafwisePart(eqx.Module):
     layout: Layout = eqx.field(static=True)
     region: LeafwiseSet
     keeps_vertex: bool = eqx.field(static=True, default=False)
-    """Whether its state has a place for a vertex. It is never read, but stored states of `Bounds` have it."""
+    """Whether its state has room for a vertex. That is never read, but stored states of `Bounds` hold one."""
 
     def start(self, params: list[Array], key_data: Array) -> tuple[Any, Any, Array]:
         """The first memories of the sections and of the rule, and the set's fault."""
@@ -75,10 +75,10 @@ class Rate(NamedTuple):
     share: Scheduled | None
     """The Frank-Wolfe step's size. None stands for the scaled step."""
     learning_rate: Any
-    """The scaled step's: a scalar, a traced schedule, or None for the default."""
+    """The scaled step's learning rate: a scalar, a traced schedule, or None for the default."""
 
     def at(self, index: Array, dtype: Any) -> tuple[Array, Array]:
-        """Its value, and whether that is valid."""
+        """The step size or learning rate at step `index`, and whether it is valid."""
         if self.share is None:
             rate = default_learning_rate(index, dtype) if self.learning_rate is None else self.learning_rate
             size = rate(index) if callable(rate) else rate
@@ -113,7 +113,7 @@ def _leafwise_update(
     momentum = updated(stored, gradients, averaged)
     if isinstance(stored, list):
         means = cast(momentum, layout.dtype)
-    elif num_devices() > 1:  # Gathering the new vector would leave the state gathered.
+    elif num_devices() > 1:  # `pieces` of the new momentum would leave it replicated in the state.
         means = updated(pieces(stored, layout), gradients, averaged)
     else:
         means = pieces(momentum, layout)
@@ -123,7 +123,7 @@ def _leafwise_update(
 
 
 def _unstacked(tree: Any, count: int) -> list[Any]:
-    """The barrier hides the indices, so that XLA compiles one small kernel for all slices of an array."""
+    """The `count` slices of `tree`. The barrier hides the indices, so XLA compiles one kernel for all."""
     tree, indices = jax.lax.optimization_barrier((tree, list(np.arange(count, dtype=np.uint32))))
     return [
         jax.tree.map(functools.partial(jax.lax.dynamic_index_in_dim, index=index, keepdims=False), tree)
@@ -136,7 +136,7 @@ def _unstacked(tree: Any, count: int) -> list[Any]:
 def update_together(
     group: list[PartArrays], rate: Rate, index: Array, conditions: Conditions
 ) -> tuple[list[tuple[list[Array], Any]], Array, Array]:
-    """The updates and momenta of parts that differ only in their numbers, from one trace of their step.
+    """The updates and momenta of parts that differ only in their values, from one trace of their step.
 
     Also returns the new count of steps, and whether all of them succeeded.
     """
@@ -155,7 +155,7 @@ class SectionPart(eqx.Module):
     specification: Specification
 
     def _begin(self, x: Array, gradient: Array, key_data: Array) -> tuple[Iteration, Iterate]:
-        """The iteration that sees the `gradient` which optax hands over, and its first iterate at `x`."""
+        """The iteration that uses the `gradient` given to `update`, and its first iterate at `x`."""
         rule, key = self.specification.rule, jax.random.wrap_key_data(key_data, impl=GENERATOR)
         is_averaged = isinstance(self.specification.sections, Guided) and not (
             rule and rule.evaluates_objective

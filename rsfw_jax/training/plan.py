@@ -40,7 +40,10 @@ def members(constraint: ConvexSet | None, variable: Any = None) -> Iterator[tupl
 
 
 def _parts(product: Product, variable: Any) -> list[tuple[ConvexSet | None, Any]]:
-    """Flax NNX wraps each array for `init` but not for `update`, so a set for each leaf matches by path."""
+    """`product.parts(variable)`, or failing that a match of one set to each leaf by path.
+
+    Flax NNX needs the second, since it wraps each array for `init` but not for `update`.
+    """
     try:
         return product.parts(variable)
     except ValueError:
@@ -69,7 +72,7 @@ class Plan(NamedTuple):
         )
 
     def is_scaled(self, member: ConvexSet | None) -> bool:
-        """Whether its step is the one that has a learning rate."""
+        """Whether `member` takes the scaled step, which has a learning rate, and not a Frank-Wolfe step."""
         return member is None or (self._is_plain and self.rule is None and has_leafwise_step(member))
 
     @property
@@ -77,7 +80,7 @@ class Plan(NamedTuple):
         return isinstance(self.sections, Guided) and self.sections.preconditioner is None
 
     def spans(self, params: Any) -> list[tuple[slice, Layout | None]]:
-        """For each set, where its leaves are among all, and their layout, or None if they hold no entry."""
+        """For each set, its slice of the list of leaves, and their layout, or None if they are empty."""
         found, start = [], 0
         for _, part in members(self.constraint, params):
             count = len(jax.tree.leaves(part))
@@ -88,7 +91,7 @@ class Plan(NamedTuple):
     def part(
         self, member: ConvexSet | None, layout: Layout, context: "UpdateContext | None"
     ) -> LeafwisePart | SectionPart:
-        """The part that takes `member`'s step. Without `context` it can only start."""
+        """The part that takes `member`'s step. Without `context`, a `SectionPart` can only `start`."""
         if self.is_scaled(member):
             return LeafwisePart(layout, leafwise_set(member, layout), isinstance(member, Bounds))
         if self.is_leafwise(member):
@@ -107,7 +110,7 @@ class Plan(NamedTuple):
         return SectionPart(layout, Specification.of(objective, member, self.sections, rule, layout))
 
     def rate(self, member: ConvexSet | None, layout: Layout) -> Rate:
-        """That of a `member` which `is_leafwise`."""
+        """The step size or learning rate of a `member` that `is_leafwise`."""
 
         def fitted(rate: Any, name: str) -> Any:
             return trace_schedule(rate, name, layout.flat) if callable(rate) else cast(rate, layout.dtype)
@@ -123,7 +126,7 @@ class UpdateContext(NamedTuple):
     extras: dict[str, Any]
     structure: Any
     before: Callable[[], list[Array]]
-    """The leaves of the parts that have taken their steps, as they will be."""
+    """Returns the leaves of the earlier parts, with their updates applied."""
     after: list[Array]
 
     def objective(self, layout: Layout) -> FunctionObjective:

@@ -10,18 +10,18 @@ from ..linalg.vectors import divide, norm
 from ..steps.base import Rule, StepRule
 from ..steps.segment import Segment
 
-# Tuned as docs/optax.md describes. `TrainingStep` says what each term is for.
+# Tuned empirically. `TrainingStep` says what each term is for.
 _PACE, _DELAY = 4, 40
 _FLOOR, _LINEAR, _SQUARE = 0.01, 0.25, 2
 
 
 class TrainingStep(StepRule):
-    """An open-loop step, shortened where the set is large beside the parameters.
+    """The open-loop step 4/(k + 40) · min(1, 0.01 + r/4 + 2r²), with r = ‖x‖/‖s − x‖ for the vertex s.
 
-    A Frank-Wolfe step is a share of the way across the set. In a generous set any fixed schedule
-    overwrites a network's initialisation and kills its units, so there the step becomes a share of
-    the parameters' own norm (the linear term). The square restores the plain step as they near the
-    boundary. The constant lets them leave zero, and keeps the sum of the steps infinite.
+    A Frank-Wolfe step is a fraction of the way across the set. In a large set any fixed schedule overwrites a
+    network's initialisation and kills its units, so there the linear term makes the step proportional to ‖x‖.
+    The square restores the plain step as x nears the boundary. The constant lets x leave zero, and keeps the
+    sum of the steps infinite.
     """
 
     evaluates_objective = False
@@ -40,7 +40,7 @@ def missing_argument(rule: Rule, extra: str) -> ValueError:
 
 
 class WithoutValueFn(StepRule):
-    """A rule that might evaluate the objective, allowed to run for as long as it does not."""
+    """A rule for an `update` without `value_fn`. It raises only if `rule` does evaluate the objective."""
 
     rule: StepRule
     value: Array | None

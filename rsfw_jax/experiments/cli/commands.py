@@ -112,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _admit_cpu_backend() -> None:
-    """Progress bars and the runs' clock are callbacks, which need it. Listed last, it is not the default."""
+    """Enable the CPU backend, not as the default: the callbacks of progress bars and the clock need it."""
     platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
     if platforms and "cpu" not in platforms.split(","):
         jax.config.update("jax_platforms", f"{platforms},cpu")
@@ -131,7 +131,7 @@ def _run(options: argparse.Namespace) -> bool:
 
 
 def _choices(options: argparse.Namespace) -> dict[str, float]:
-    """Those of the settings that the paper leaves open which the command line gives."""
+    """The settings given on the command line, among those that the paper leaves open."""
     given = {name: getattr(options, name, None) for name in ("bandwidth", "diagonal_scale")}
     return {name: value for name, value in given.items() if value is not None}
 

@@ -13,7 +13,7 @@ from rsfw_jax.experiments import extras
 from rsfw_jax.experiments.data.catalogue import DataError
 from rsfw_jax.experiments.data.datasets import Split, load_higgs
 
-# Training and test rows: the first pair, or the second from a short file.
+# The numbers of training and test rows. `_FEWER_HIGGS_ROWS` applies if the file is too short.
 _HIGGS_ROWS, _FEWER_HIGGS_ROWS = (40_000, 10_000), (10_000, 5_000)
 _SMALL_TRAIN_ROWS = 400
 _NUM_FEATURES = 2048
@@ -48,7 +48,7 @@ def _choose_data(source: str | None) -> tuple[str, Split]:
 
 
 def area_under_curve(scores: np.ndarray, labels: np.ndarray) -> float:
-    """The chance that a positive row scores above a negative one, with half of it for a tie."""
+    """The ROC AUC: the chance that a positive row scores above a negative one, with ties counted as half."""
     ranks = scipy.stats.rankdata(scores)[labels > 0]
     pairs = len(ranks) * (len(labels) - len(ranks))
     return float(ranks.sum() - len(ranks) * (len(ranks) + 1) / 2) / pairs if pairs else float("nan")

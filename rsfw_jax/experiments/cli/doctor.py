@@ -71,7 +71,7 @@ def _devices() -> list[str]:
 
 
 def _quadratic_on_ball() -> list[_Finding]:
-    """The reference is the root of the secular equation."""
+    """Check a trust-region subproblem against the solution from the root of its secular equation."""
     generator = np.random.default_rng(0)
     factor = generator.normal(size=(200, 100))
     hessian, linear = (
@@ -150,7 +150,7 @@ def _verdict(name: str) -> tuple[list[str], bool]:
 
 
 def _guarded(name: str, part: Callable[[], tuple[list[str], bool]]) -> tuple[list[str], bool]:
-    """A broken driver can raise anything, and the report is then needed most."""
+    """`part()`, with any exception reported as a failure: a broken GPU driver can raise anything."""
     try:
         return part()
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The doctor's timings: a step beside the memory's speed, and the costs that the solver assumes."""
+"""The doctor's timings: a step relative to the memory bandwidth, and the costs that the solver assumes."""
 
 import functools
 import time
@@ -17,11 +17,11 @@ from ...runtime.lanes import inner_loop
 _TIMED_STEPS = 20
 _LEAST_PASSES = 2
 _RADIUS = 2.0
-# So many rows make a product wait for arithmetic, and not for memory.
+# With this many rows a matrix product is limited by arithmetic, and not by memory bandwidth.
 _BLOCK_ROWS = 512
 _CACHE_ROWS = 32
 _TURNS = 200
-# The powers of two that are tried for the numbers in a block of features, as far as the timed matrix goes.
+# The base-2 logarithms of the feature block sizes that are tried, up to the size of the timed matrix.
 _FEATURE_BLOCKS = range(16, 27, 2)
 _INPUTS = 28
 
@@ -53,7 +53,7 @@ def _haar_step(objective: rsfw.KernelLogistic) -> float:
 
 
 def _loop_turn(loop: Callable[..., Array], vector: Array) -> float:
-    """The time of one turn of a loop whose end depends on its data."""
+    """The time of one iteration of a loop whose end depends on its data."""
 
     def run(vector: Array, turns: Array) -> Array:
         return loop(lambda x: x[0] < turns, lambda x: x + 1 + 0 * jnp.sum(x), vector)
@@ -73,7 +73,7 @@ def _cached_step(rows: Array) -> float:
 
 
 def _feature_blocks(matrix: Array) -> dict[int, float]:
-    """For each power of two, the time of a product with features that are computed so many at a time."""
+    """For each power of two, the time of a product with features computed in blocks of that size."""
     inputs, frequencies = matrix[:, :_INPUTS], matrix[:_INPUTS]
 
     def product(height: int, inputs: Array, frequencies: Array) -> Array:
@@ -87,7 +87,7 @@ def _feature_blocks(matrix: Array) -> dict[int, float]:
 
 
 def timings(objective: rsfw.KernelLogistic) -> list[str]:
-    """`objective` has float32 features that are too large for a processor's caches."""
+    """The report's lines on speed. `objective` has float32 features too large for a processor's caches."""
     matrix, assumed = objective.kernel.features, costs()
     one_pass = min(
         _compiled_seconds(jnp.matmul, matrix, matrix[0], repeats=10),

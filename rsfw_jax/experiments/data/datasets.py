@@ -48,8 +48,8 @@ def load_higgs(
                 raise DataError(f"{path} holds a number too large for {np.dtype(dtype)}: is it HIGGS?")
             rows = slice(filled, filled := filled + len(block))
             if filled > len(inputs):
-                # Growing reserves little for rows that the file turns out not to have. It may copy, so the
-                # sizes are counted down from the last, which keeps the one before it small.
+                # The arrays grow in stages, so a file that is too short reserves little memory. A resize may
+                # copy, so the sizes are `num_rows` over powers of `_GROWTH`, which keeps the last copy small.
                 room = num_rows
                 while room // _GROWTH >= filled:
                     room //= _GROWTH
@@ -70,7 +70,8 @@ def load_covertype(num_rows: int, *, seed: int = 0, source: Source = None) -> tu
     checks.count(num_rows, "num_rows")
     checks.count(seed, "seed", minimum=0)
     generator = np.random.default_rng(seed)
-    # Each row draws a priority and the lowest stay: a uniform sample that never holds the whole table.
+    # Reservoir sampling: each row draws a random priority and the lowest stay, so the whole table is never
+    # held.
     blocks: list[Table] = []
     priorities = np.empty(0)
     for block in read_blocks(locate(COVERTYPE, source), COVERTYPE, num_rows, to_end=True):
@@ -90,7 +91,7 @@ def _blocks(table: Table) -> Iterator[Table]:
 
 
 def _column_sums(blocks: Iterable[Table], width: int) -> Table:
-    """In float64, and row after row, so that the size of the blocks changes no bit."""
+    """Column sums in float64, added row after row so that the result does not depend on the block size."""
     total = np.zeros(width)
     for block in blocks:
         total = np.vstack([total, block]).sum(axis=0)
@@ -98,7 +99,7 @@ def _column_sums(blocks: Iterable[Table], width: int) -> Table:
 
 
 def _standardise(inputs: Table, reference: Table) -> None:
-    """In place, a block at a time. `reference` may be a part of `inputs`."""
+    """Standardise `inputs` in place by the column statistics of `reference`, which may be a part of them."""
     count, width = reference.shape
     mean = _column_sums(_blocks(reference), width) / count
     deviation = np.sqrt(_column_sums(((block - mean) ** 2 for block in _blocks(reference)), width) / count)

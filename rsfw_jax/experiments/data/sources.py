@@ -40,7 +40,7 @@ def locate(dataset: Dataset, source: Source, first_rows: int | None = None) -> P
 
 
 def _users_copy(dataset: Dataset, path: Path, origin: str) -> Path:
-    """Never falls back on the cache: results would come from other data than the user named."""
+    """The file at or in `path`. It never falls back on the cache, whose data the user did not name."""
     if not os.path.exists(path):
         raise DataError(f"{path} ({origin}) does not exist. Give a {dataset.name} file or its folder.")
     if not path.is_dir():

@@ -28,7 +28,7 @@ _CLEAN_UP = str.maketrans({"\u2212": "-", "\ufeff": None, "\x1a": None})
 
 
 def read_blocks(path: Path, dataset: Dataset, num_rows: int, *, to_end: bool = False) -> Iterator[Table]:
-    """Yield the first `num_rows` rows in blocks, or with `to_end` all rows, of which there must be as many.
+    """Yield the first `num_rows` rows in blocks, or with `to_end` all rows, which must be at least that many.
 
     Raises `DataError`, with the file and line, at a row that does not fit `dataset`.
     """
@@ -164,7 +164,7 @@ def _check_labels(
 
 
 def _check_whole(table: Table, line_numbers: list[int], path: Path, dataset: Dataset) -> None:
-    """Without this, 2,596 written with a thousands separator would be read as a fraction."""
+    """Raise at a fractional value, which is how a thousands separator, as in 2,596, would be read."""
     fractional = table != np.rint(table)
     if fractional.any():
         row, column = np.argwhere(fractional)[0]

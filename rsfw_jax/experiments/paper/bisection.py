@@ -14,7 +14,7 @@ import rsfw_jax as rsfw
 from rsfw_jax.extend import Lifted, Position, Rows, Section, SectionFamily
 
 # The paper gives no tolerances. The answer is scaled to the boundary, so the error in ⟨g, s⟩ is of second
-# order in these two. Tighter ones would only slow this baseline down.
+# order in `_LEVEL_TOLERANCE` and `_NEWTON_TOLERANCE`. Tighter ones would only slow this baseline down.
 _LEVEL_TOLERANCE = 1e-4
 _NEWTON_TOLERANCE = 1e-5
 _FORCING = 0.1
@@ -95,7 +95,7 @@ class _Bracket(NamedTuple):
 
 
 def lowest_point(energy: rsfw.GraphEnergy, g: Array, warm_start: Array) -> Array:
-    """The point of the set that minimises ⟨g, s⟩. `warm_start` is a point of the set, such as the last."""
+    """The point of the set that minimises ⟨g, s⟩. `warm_start` is feasible, such as the last vertex."""
     length = jnp.linalg.norm(g)
     uphill = g / length
     on_ray = _on_boundary(energy, _lifted(energy, -uphill)).vector

@@ -1,7 +1,10 @@
 """Reading the clock after each step, from inside the compiled loop.
 
-A call of the solver begins by preparing the set and ends with a certificate. Timing the whole call
-would charge the method for both, once for every segment.
+A run is a series of *segments*, each one call of `minimize` or `sweep` continued through `state=`. A call
+begins with set-up and ends with a certificate, so timing whole calls would charge the method for both in
+every segment. The *method time* leaves out compilation, which happens before the clock starts, and the
+certified gap after each segment's last step. It includes the certificates that the default solver tries
+between steps, and the set-up once (see `extend_times`).
 """
 
 import contextlib
@@ -22,7 +25,7 @@ class Tick(NamedTuple):
     """Since the clock was started."""
 
 
-# A compiled program holds its callback for good, so the listener is looked up when it fires.
+# A compiled program holds its callback for ever, so the listener is looked up when it fires.
 _listeners: list[Callable[[int], None]] = []
 
 
@@ -75,14 +78,15 @@ def ticking(on_step: Callable[[int], Any]) -> Iterator[list[Tick]]:
 def extend_times(seconds: Sequence[float], ticks: Sequence[Tick], num_steps: int) -> list[float]:
     """The method times `seconds`, one for each iterate so far, followed by those of a segment's steps.
 
-    A run's first step is charged everything since the call began, so the set's factorisation counts
-    once. A later segment repeats that preparation, so its first step is charged the median of its others.
+    A run's first step is charged everything since the call began, so the set-up counts once: the
+    factorisation of ΦᵀΦ, the default solver's sketch, and the first evaluation and check of the start. A
+    later segment repeats the set-up, so its first step is charged the median of its other steps.
     """
     if num_steps == 0:
         return list(seconds)
     steps_before = len(seconds) - 1
     durations = np.zeros(num_steps)
-    # Seeds can fall out of step, and then several ticks belong to the step of the furthest.
+    # Seeds can fall out of step, and then several ticks belong to one step of the furthest seed.
     positions = np.clip([tick.step_index - steps_before for tick in ticks], 0, num_steps - 1)
     np.add.at(durations, positions, np.diff([0.0, *(tick.seconds for tick in ticks)]))
     if steps_before:

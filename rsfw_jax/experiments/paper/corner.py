@@ -1,4 +1,4 @@
-"""The paper's failure at a corner, beside a smooth set with the same optimum, in float64."""
+"""The paper's failure at a corner, compared with a smooth set with the same optimum, in float64."""
 
 import dataclasses
 from dataclasses import dataclass

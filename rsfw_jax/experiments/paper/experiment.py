@@ -14,7 +14,7 @@ from rsfw_jax.experiments.paper.runner import Runner
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment(abc.ABC):
-    """Its fields are its settings, and their defaults are the paper's scale."""
+    """An experiment. Its fields are its settings, and their defaults are the paper's scale."""
 
     title: ClassVar[str]
 

@@ -92,7 +92,7 @@ class _OnDiagonalEllipsoid(_OnHiggs):
     """The diagonal's largest entry. The entries are log-spaced."""
 
     def with_choices(self, **choices: float) -> Experiment:
-        """The added radii follow the diagonal's scale, so that their sets stay the same and still bind."""
+        """The radii that we add follow the diagonal's scale, so that their sets stay the same and bind."""
         growth = math.sqrt(choices.get("diagonal_scale", self.diagonal_scale) / self.diagonal_scale)
         papers, *added = self.radii
         scaled = dataclasses.replace(self, radii=(papers, *(growth * radius for radius in added)))
@@ -115,7 +115,7 @@ class FixedL(_OnDiagonalEllipsoid):
     radii: tuple[float, ...] = (1.0, 1e-3)
     grid: tuple[float, ...] = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3)
     segments: tuple[int, ...] = (4,) + (12,) * 8
-    """They are short, because a rejected L is abandoned only when a segment ends."""
+    """The segments are short, because a rejected L is abandoned only when a segment ends."""
 
     def select(
         self, problem: KernelProblem, radius: float, dimensions: Sequence[int], runner: Runner

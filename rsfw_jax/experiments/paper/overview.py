@@ -48,7 +48,7 @@ def _draw_experiment(axes: Any, results: Results) -> None:
 
 
 def _provenance(results: Results) -> str:
-    """Each experiment has its own caption, since a folder may hold results of different runs."""
+    """One experiment's caption. Each has its own, since a folder may hold results of different runs."""
     text = f"{caption(results)}; {results.settings['seeds']} seeds"
     if "bandwidth" in results.settings and "bandwidth" not in text:  # Format 1 did not describe it.
         text += f"; bandwidth {results.settings['bandwidth']:.4g}"

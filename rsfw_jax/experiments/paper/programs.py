@@ -57,7 +57,7 @@ class SharedHaar(rsfw.Haar):
         running = position.step_index == jax.lax.pmax(position.step_index, _SETS_AXIS)
         words = jax.lax.pmax(jnp.where(running, jax.random.key_data(key), 0), _SETS_AXIS)
         key, x = jax.random.wrap_key_data(words, impl="threefry2x32"), position.point.vector
-        # Rows that are marked as drawn would share their product with the gradient, which is each set's own.
+        # Rows marked as drawn would be multiplied together with the gradient, which differs between the sets.
         return Section.along(position, Rows(rsfw.Gaussian(self.d).draw(key, len(x), x.dtype))), memory
 
 

@@ -1,4 +1,12 @@
-"""`rsfw reproduce`: run or resume an experiment, and write its results, table and figure."""
+"""`rsfw reproduce`: run or resume an experiment, and write its results, table and figure.
+
+The output folder holds:
+
+- `NAME-SCALE.json`: the results, whose fields `results.py` explains.
+- `NAME-SCALE.md` and `NAME-SCALE.png`: the table and the figure, both made from the results alone.
+- `figure-SCALE.png`: the paper's figure, from those of its four experiments that the folder holds.
+- `NAME-SCALE.partial/`: a checkpoint for each run, rewritten after every segment and removed at the end.
+"""
 
 import dataclasses
 import hashlib

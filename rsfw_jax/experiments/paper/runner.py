@@ -17,6 +17,7 @@ from rsfw_jax.experiments.paper.checkpoints import Checkpoint, Checkpoints
 from rsfw_jax.experiments.paper.programs import Method, Problem, compile_segment, default_method, segment
 from rsfw_jax.experiments.paper.results import DEFAULT_SOLVER, ResultsError, Run
 
+# A step counts as an increase if it raises f by more than this many times ε·|f|.
 _ROUNDING_UNITS = 8
 _DEFAULT_SOLVER_STEPS = 200
 
@@ -71,7 +72,7 @@ class Runner:
     seeds: int
     time_limit: float | None = None
     prefix: str = ""
-    """It begins each run's name, which keeps apart the runs of one method on several problems."""
+    """The start of each run's name. It keeps apart the runs of one method on several problems."""
 
     def run_default(self, problem: Problem, bound: float) -> Run:
         method, segments = default_method(), [_DEFAULT_SOLVER_STEPS]
@@ -92,7 +93,7 @@ class Runner:
         """One run for each bound, made together in segments of the given lengths.
 
         A run that is the `trial` of a step constant ends with the first segment that raises the objective.
-        A run with a `window` repeats its last segment until its method time per seed has passed that.
+        A run with a `window` repeats its last segment until its method time per seed has passed `window`.
         """
         name = f"{self.prefix}{label}, bound {' and '.join(f'{bound:g}' for bound in bounds)}"
         name += "" if trial is None else f", L = {trial:g}"

@@ -41,7 +41,7 @@ def _largest(numbers: Sequence[float | None]) -> str:
 
 
 def _common_time(panel: Panel, crop: float) -> float:
-    """The longest time that all of the paper's methods were still running, up to the paper's crop."""
+    """The time of the column "f at … s": `crop`, or the earliest end of a run but the default solver's."""
     return min(crop, *(run.seconds_per_seed[-1] for run in panel.runs if run.label != DEFAULT_SOLVER))
 
 
@@ -87,7 +87,11 @@ def _row(run: Run, common_time: float) -> dict[str, str]:
 
 
 def compare(random: Run, full: Run, crop: float) -> dict[str, str]:
-    """How a run of RSFW fares against one of full Frank-Wolfe at equal method time."""
+    """How a run of RSFW fares against one of full Frank-Wolfe at equal method time.
+
+    It gives the time for which RSFW's mean f is the lower, and the time at which it passes the other's last
+    f.
+    """
     end = min(crop, random.seconds_per_seed[-1], full.seconds_per_seed[-1])
     # Both values are constant between these times, so the comparison is exact.
     times = np.unique(np.minimum([*random.seconds_per_seed, *full.seconds_per_seed], end))

@@ -33,7 +33,7 @@ def free_bytes(device: Any) -> int | None:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """JAX raises this as a runtime error or a `ValueError`, depending on where the allocation failed."""
+    """JAX raises a runtime error or a `ValueError` for it, depending on where the allocation failed."""
     return isinstance(error, jax.errors.JaxRuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)
 
 

@@ -67,7 +67,8 @@ def _retype_transpose(cotangent: Any, operand: Any, *, axes: Axes, shared_by: Ax
     return [_retyped(cotangent, _axes_of(operand.aval))]
 
 
-# The identity, with another type. Unlike that of `jax.lax.pcast`, its transpose sums nothing over devices.
+# A primitive that changes only an array's type. Unlike `jax.lax.pcast`, its transpose sums nothing over
+# devices.
 _retype = Primitive("retype")
 _retype.def_impl(lambda array, **_: array)
 _retype.def_abstract_eval(_retyped_aval)
@@ -88,7 +89,7 @@ def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def varying_along(axes: Axes, tree: Any) -> Any:
-    """`tree`, cast to vary along `axes` too. A derivative by a replicated array is then summed over them."""
+    """`tree`, cast to vary along `axes` too. A replicated array's cotangent is then summed over them."""
 
     def cast(array: Any) -> Any:
         missing = axes - varying_axes(array)
@@ -105,7 +106,7 @@ class DeviceUse(eqx.Module):
     """How a function that was traced inside `shard_map` depends on the device."""
 
     marker: Array
-    """Varies as the function's result does, which it may through `axis_index` alone."""
+    """A dummy scalar that varies along the same axes as the result, which `axis_index` alone can cause."""
     collective_axes: Axes = eqx.field(static=True)
 
     @classmethod
@@ -121,16 +122,19 @@ class DeviceUse(eqx.Module):
 
 
 def held_for(code: Jaxpr, data: Any) -> Any:
-    """`code`'s data, typed to vary no more than its result: a sum over all devices is one function."""
+    """`code`'s data, retyped to vary only along the axes along which its result varies.
+
+    After a sum over all devices, for example, they all have the same function, although their data differ.
+    """
     axes = result_axes(code)
     return _map_arrays(lambda array: _retyped(array, varying_axes(array) & axes), data)
 
 
 def call_as_traced(function: Callable[..., Any], code: Jaxpr, operands: Sequence[Any]) -> Any:
-    """Inside `per_device`, call a `function` that evaluates `code`, with the types that this was traced for.
+    """Inside `per_device`, call a `function` that evaluates `code`, with the types `code` was traced for.
 
-    The code sums the derivative by a replicated operand over the devices, and so does `per_device`.
-    Each device therefore passes on only its share of the first sum.
+    The derivative with respect to a replicated operand is summed over the devices twice: by `code`, and by
+    `per_device`. Each device therefore passes on only its share of the first sum.
     """
     axes = result_axes(code)
 
@@ -141,7 +145,8 @@ def call_as_traced(function: Callable[..., Any], code: Jaxpr, operands: Sequence
     def call(*operands: Any) -> Any:
         return _retyped(function(*map(as_traced, operands, code.invars)), frozenset())
 
-    # A linearisation must save nothing that is typed as varying: `custom_linear_solve` would spread the type.
+    # `checkpoint` keeps a linearisation from saving residuals that are typed as varying, since
+    # `custom_linear_solve` would spread that type.
     is_typed = any(_axes_of(variable.aval) for variable in code.invars)
     return (jax.checkpoint(call, prevent_cse=False) if is_typed else call)(*operands)
 

@@ -41,7 +41,7 @@ def devices_of(tree: Any) -> set[Any]:
 
 
 def num_shards(array: Any) -> int:
-    """Into how many pieces the first axis is cut. For a tracer that is not known, and counts as one."""
+    """The number of shards along the first axis. For a tracer it is not known, and counts as one."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer) or not array.size:
         return 1
     return len(array) // array.sharding.shard_shape(array.shape)[0] if array.ndim else 1
@@ -60,7 +60,7 @@ def _mesh_of(arrays: Any) -> Any:
 
 
 def placed_like(inputs: Any) -> contextlib.AbstractContextManager[Any]:
-    """The one decision about sharding: a program is distributed if any of its `inputs` is.
+    """A context in which to trace a program. The program is distributed if any of its `inputs` is.
 
     JAX does not keep track of a mesh through loops, so the inputs' mesh is put in force while it is traced.
     """
@@ -69,7 +69,7 @@ def placed_like(inputs: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def num_devices(*operands: Any) -> int:
-    """Over how many devices the program being traced, or one of `operands`, is spread."""
+    """The number of devices over which the program being traced, or one of `operands`, is sharded."""
     mesh = _mesh_of(operands)
     return 1 if mesh is None else mesh.size
 
@@ -112,7 +112,10 @@ def _traced_on_automatic_axes(function: Callable[..., Any], inputs: Any, mesh: A
 
 
 def _call_traced(function: Callable[..., Any], inputs: Any, mesh: Any) -> Any:
-    """The compiler's choice is not known yet, so a result's axis is split as an input's of its length was."""
+    """Call `function` on automatic axes under a trace, and give its results explicit shardings.
+
+    The compiler's choice is not known yet, so each axis is sharded like an input's axis of the same length.
+    """
     splits = {
         length: axis
         for leaf in _arrays(inputs)
@@ -145,7 +148,7 @@ def accepts_explicit_sharding(function: Callable[Params, Result]) -> Callable[Pa
 
 
 def call_keeping_placement(function: Callable[..., Any], like: tuple[Any, ...], *others: Any) -> Any:
-    """`function(*like, *others)`, whose result has the form of `like` and is placed as that is."""
+    """`function(*like, *others)`, whose result has the structure of `like` and is sharded like it."""
     mesh, arguments = _mesh_of(like), (*like, *others)
     if mesh is None:
         return accepts_explicit_sharding(function)(*arguments)
@@ -166,7 +169,7 @@ def call_keeping_placement(function: Callable[..., Any], like: tuple[Any, ...], 
 
 
 def spread_zeros(size: int, dtype: Any, beside: Any) -> Array:
-    """A vector of zeros, cut along those axes that cut some array of `beside`, as far as they divide it."""
+    """A vector of zeros, sharded over the mesh axes that shard an array of `beside` and divide `size`."""
     shardings = [
         (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding for leaf in _arrays(beside)
     ]

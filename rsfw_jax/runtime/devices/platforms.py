@@ -1,4 +1,4 @@
-"""What each kind of device finds cheap and dear. `rsfw doctor` measures these figures on the device at hand.
+"""A cost model for each kind of device. `rsfw doctor` measures these figures on the device at hand.
 
 Work is counted in numbers that are read from memory. The CPU's figures were measured on two cores. The GPU's
 are estimates for an RTX 4070 Laptop, from its 256 GB/s and 15 TFLOP/s in float32.
@@ -15,14 +15,15 @@ class Costs(NamedTuple):
     cached_step: float
     """The work that takes as long as the small factorisations of a step with cached sections."""
     turns_per_test: int
-    """The turns of a short inner iteration between two tests of its end, each of which waits for the host."""
+    """The iterations of `inner_loop` between two tests of its condition. Each test waits for the host."""
     feature_block: int
-    """The numbers in a block of computed features. It should fit a CPU's cache, or hide a GPU's launches."""
+    """The entries in a block of computed features. It should fit a CPU's cache, or hide GPU launch times."""
     bytes_per_draw: int
     """The memory that a Gaussian number takes while it is drawn."""
 
 
-# A CPU's generator is a loop, whose counters, bits and stages are all whole arrays. A GPU's can be fused.
+# `bytes_per_draw`: on a CPU the random generator is a loop that stores its counters, bits and intermediate
+# stages as whole arrays. On a GPU it can be fused.
 CPU = Costs(
     products_per_access=16, cached_step=1e6, turns_per_test=1, feature_block=1 << 20, bytes_per_draw=40
 )
@@ -37,5 +38,5 @@ def _platform() -> str:
 
 
 def costs() -> Costs:
-    """Those of the default device. Any accelerator counts as a GPU."""
+    """The cost model of the default device. Any accelerator counts as a GPU."""
     return CPU if _platform() == "cpu" else GPU

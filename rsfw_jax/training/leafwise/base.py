@@ -20,7 +20,7 @@ class Schedule(NamedTuple):
     rate: Array
     """The learning rate, or the size of a Frank-Wolfe step."""
     weight: Array
-    """That of the newest gradient in the momentum."""
+    """The weight of the newest gradient in the momentum."""
     moves: Array
     """Whether to step. If not, the parameters are only pulled inside."""
     is_usable: Array
@@ -34,10 +34,10 @@ class Leaves(NamedTuple):
     momenta: list[Array]
     gradients: list[Array]
     inherited: list[Direction] | None = None
-    """For rows or columns of a matrix, their parts of its direction."""
+    """If the leaves are rows or columns of a matrix, their slices of that matrix's `Direction`."""
 
     def directions(self, offsets: list[Array], schedule: Schedule) -> list[Direction]:
-        """`offsets` are the parameters as seen from the set's centre."""
+        """Each leaf's `Direction`. `offsets` are the parameters minus the set's centre."""
         if self.inherited is not None:
             return self.inherited
         return list(
@@ -52,7 +52,7 @@ class LeafwiseSet(eqx.Module):
 
     @abc.abstractmethod
     def find_fault(self) -> Array:
-        """The `Cause`, if its parameters state no convex set."""
+        """The `Cause` that makes the set's parameters invalid, or `Cause.NONE`."""
 
     @abc.abstractmethod
     def updates(self, leaves: Leaves, schedule: Schedule) -> tuple[list[Array], Array]:
@@ -60,7 +60,7 @@ class LeafwiseSet(eqx.Module):
 
     @property
     def is_entrywise(self) -> bool:
-        """Whether a step is only a few passes over the entries, so that a copy would add much to it."""
+        """Whether a step is only a few passes over the entries, so that stacking adds much to its cost."""
         return True
 
 
@@ -99,7 +99,7 @@ class EachSlice(LeafwiseSet):
 
 
 class EachPart(LeafwiseSet):
-    """A `Product` within an `Each`. Each set has the leaves from one of `starts` to the next."""
+    """A `Product` within an `Each`. Set i has the leaves `starts[i]:starts[i + 1]`."""
 
     sets: list[LeafwiseSet]
     starts: tuple[int, ...] = eqx.field(static=True)

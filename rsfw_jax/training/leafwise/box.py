@@ -1,4 +1,7 @@
-"""Scaled gradient projection on bounds. A diagonal scaling does not change the projection on a box."""
+"""Scaled gradient projection on bounds: the step −S·u of `free_steps`, clipped to the bounds.
+
+The projection on a box is the same in the norm of any diagonal scaling S.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,14 +26,14 @@ def _rounded_up(bound: Array, dtype: Any) -> Array:
         return bound
     bound = widened(bound)
     limits, nearest = jnp.finfo(dtype), rounded(bound, dtype)
-    # Between a half and one and a half spacings from a number, the nearest is the next.
+    # This is between 0.5 and 1.5 ulp, so adding it and rounding gives the next number of `dtype`.
     spacing = jnp.maximum(0.6 * float(limits.eps) * jnp.abs(nearest), float(limits.smallest_subnormal))
     nearest = jnp.where(nearest < bound, rounded(nearest + spacing, dtype), nearest)
     return jnp.where(bound < float(limits.min), -jnp.inf, nearest)
 
 
 class _Interval(NamedTuple):
-    """The bounds of one leaf, as numbers of its `dtype` in the working one."""
+    """The bounds of one leaf, rounded inwards to its `dtype` and held in at least float32."""
 
     lower: Array
     upper: Array
@@ -42,7 +45,7 @@ class _Interval(NamedTuple):
         return cls(_rounded_up(lower, dtype).astype(wide), -_rounded_up(-upper, dtype).astype(wide), dtype)
 
     def direction(self, x: Array, momentum: Array, gradient: Array, weight: Array) -> Direction:
-        """Entries that press on a bound are left out, or their sizes would shorten the others' steps."""
+        """The direction without the entries at an active bound, which would shorten the others' steps."""
         is_free = jnp.where(momentum > 0, x > self.lower, x < self.upper)
         return Direction.of(x, jnp.where(is_free, momentum, 0), jnp.where(is_free, gradient, 0), weight)
 
@@ -50,7 +53,7 @@ class _Interval(NamedTuple):
         """The update nearest to `step` whose sum with `x` is within the bounds.
 
         The distance to a bound is rounded inwards, so the exact sum is inside, and then the rounded one is.
-        The distance to zero is exact. A fixed entry has no inside.
+        No margin is taken at a zero bound, whose distance is exact, or between equal bounds.
         """
 
         def inwards(bound: Array, nearer: Callable[[Array, Array], Array]) -> Array:
@@ -63,20 +66,20 @@ class _Interval(NamedTuple):
         return rounded(jnp.minimum(jnp.maximum(step, least), most), self.dtype)
 
     def can_be_reached(self, x: Array) -> Array:
-        """It cannot if it is narrower than the rounding of the update that leads there."""
+        """Whether an update can take `x` into the interval, which may be narrower than its rounding error."""
         landed = rounded(x + self.clipped(x, 0.0), self.dtype)
         return jnp.all((self.lower <= landed) & (landed <= self.upper))
 
 
 class InBox(LeafwiseSet):
-    """Each bound can be broadcast to its leaf."""
+    """Bounds, as a lower and an upper array for each leaf, which broadcast against it."""
 
     lower: list[Array]
     upper: list[Array]
 
     @classmethod
     def of(cls, lower: list[Array], upper: list[Array], dtype: Any) -> "InBox":
-        """A single number takes the working `dtype`, as a Python number does elsewhere in JAX."""
+        """Scalar bounds are cast to the working `dtype`, as Python numbers are elsewhere in JAX."""
         return cls(*jax.tree.map(lambda each: each if each.ndim else each.astype(dtype), (lower, upper)))
 
     def find_fault(self) -> Array:

@@ -1,4 +1,4 @@
-"""Which sets have a step that works on the leaves, and that step's form of each."""
+"""Which sets have a step that works on the leaves, and the `LeafwiseSet` of each."""
 
 import itertools
 from typing import Any
@@ -34,7 +34,7 @@ def has_leafwise_step(member: ConvexSet | None) -> bool:
 
 
 def leafwise_set(member: Any, layout: Layout, path: str = "params") -> LeafwiseSet:
-    """`member`, which `has_leafwise_step`, fitted to leaves that messages call `path`."""
+    """`member`, which `has_leafwise_step`, fitted to `layout`. Error messages call the leaves `path`."""
     if member is None:
         return FreeSpace()
     if isinstance(member, Each):

@@ -23,9 +23,9 @@ from .base import LeafwiseSet, Leaves, Schedule
 from .norm_ball import NormBall
 from .scaling import SAMPLE, Direction, mean_size, mixed, sampled, total
 
-# A leaf's direction counts as at least this share of the largest in its set. Less is often just rounding.
+# A leaf's mean size is raised to this fraction of the largest in its set. Less is often just rounding error.
 _QUIETEST_LEAF = 1e-4
-# So many of a unit's weights give its multiplier well enough.
+# A sample of this many of a unit's weights estimates its multiplier well enough.
 _SAMPLE_OF_A_UNIT = 128
 
 
@@ -36,7 +36,7 @@ def _relative_means(directions: list[Direction]) -> tuple[Array, list[Array]]:
 
 
 def free_steps(directions: list[Direction], widths: Sequence[Array | float], rate: Array) -> list[Array]:
-    """The scaled steps. At a learning rate of 1, an entry moves by at most about its width."""
+    """The scaled steps −S·u. At a learning rate of 1, an entry moves by at most about its leaf's `widths`."""
     inverse, means = _relative_means(directions)
     return [
         (-rate * jnp.minimum(each.stride, width) / mean) * (inverse * each.entries) / each.scale
@@ -72,7 +72,7 @@ class _WeightedBall(NormBall):
         return jnp.minimum(divide(self.safe_radius(), length, 1.0), 1)
 
     def towards_vertex(self, offsets: list[Array], momenta: list[Array], share: Array) -> list[Array]:
-        """The Frank-Wolfe step: a `share` of the way to the set's lowest point along the momentum."""
+        """The Frank-Wolfe step: a `share` of the way to the oracle's vertex for the momentum."""
         inverse = divide(1.0, functools.reduce(jnp.maximum, map(mean_size, momenta)))
         solved = [inverse * momentum / h for h, momentum in zip(self.weights, momenta, strict=True)]
         length = self.norm(solved)
@@ -81,9 +81,11 @@ class _WeightedBall(NormBall):
         return [kept * d - pace * each for d, each in zip(offsets, solved, strict=True)]
 
     def along_scaled_residual(self, offsets: list[Array], leaves: Leaves, schedule: Schedule) -> list[Array]:
-        """The step −S·(direction + ν·normal), for a diagonal scaling S and the least ν that stays inside.
+        """The offsets after the step −S·(u + ν·normal), for the direction u and a diagonal scaling S.
 
-        Scaling the direction alone, and projecting, would come to rest short of the constrained optimum.
+        ν estimates the multiplier: it is the least value that keeps the step inside, to first order. So the
+        constrained optimum is a fixed point. It is not if u alone is scaled and the result projected, as in
+        Adam with a projection.
         """
         length, directions, rate = self.norm(offsets), leaves.directions(offsets, schedule), schedule.rate
         size = SAMPLE if leaves.inherited is None else _SAMPLE_OF_A_UNIT
@@ -108,7 +110,7 @@ class _WeightedBall(NormBall):
             stiffness += typical * pulled**2 * weighted
         slack = jnp.maximum(self.safe_radius() ** 2 - (pulled * length) ** 2, 0) / 2
         multiplier = divide(jnp.maximum(rise - slack, 0), stiffness)
-        # Beside the scale stands the constraint's own curvature, or a stiff entry would overshoot.
+        # The constraint's curvature ν·h is added to the scale, or entries with a large h would overshoot.
         return [
             pulled * d
             - rate * (inverse * each.entries + multiplier * pulled * h * d) / (scale + rate * multiplier * h)
@@ -116,7 +118,7 @@ class _WeightedBall(NormBall):
         ]
 
     def _inverse_stride(self, stride: Array, weights: Array, count: int) -> Array:
-        """At a learning rate of 1, a leaf of `count` entries moves by at most about the radius."""
+        """1/`stride`, raised so that at a learning rate of 1 a leaf moves by at most about the radius."""
         return jnp.maximum(1 / stride, jnp.sqrt(weights) * (count**0.5 / self.radius))
 
 
@@ -128,11 +130,11 @@ class InEllipsoid(LeafwiseSet):
     is_frank_wolfe: bool = eqx.field(static=True)
     """Whether it takes the Frank-Wolfe step, and not the scaled one."""
     trusts_diagonal: bool = eqx.field(static=True, default=False)
-    """Whether the metric is concrete, so that `init` has checked it and no update need read it for that."""
+    """Whether the metric is concrete, so that `init` has checked it and no update needs to."""
 
     @property
     def _opaque(self) -> Ellipsoid:
-        """A user's jit may hold its arrays as constants, which XLA would take minutes to sum."""
+        """The ellipsoid behind a barrier, or XLA could take minutes to constant-fold sums of its arrays."""
         return jax.lax.optimization_barrier(self.ellipsoid)
 
     def find_fault(self) -> Array:

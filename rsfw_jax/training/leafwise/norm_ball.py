@@ -26,10 +26,10 @@ class NormBall(eqx.Module):
 
     @abc.abstractmethod
     def norm(self, offsets: list[Array]) -> Array:
-        """The norm, or an upper bound on it, to within `roundings`."""
+        """The norm, or an upper bound on it, with a relative error of at most `roundings`·ε."""
 
     def entrywise_bound(self, offsets: list[Array]) -> Array:
-        """A bound on the norm of all arrays whose entries are no larger in size, as rounding errors are."""
+        """A bound on the norm of any array, such as a rounding error, entrywise no larger than `offsets`."""
         return self.norm(offsets)
 
     @property
@@ -38,7 +38,7 @@ class NormBall(eqx.Module):
         return (NORM_ROUNDINGS + self.layout.size**0.25) / 2
 
     def safe_radius(self, margins: int = 2) -> Array:
-        """The radius, less this many times the rounding of a norm."""
+        """The radius, reduced by `margins` times the rounding error of the norm."""
         return self.radius * (1 - margins * self.roundings * eps(self.radius))
 
     def offsets(self, params: Sequence[Array]) -> list[Array]:
@@ -52,14 +52,14 @@ class NormBall(eqx.Module):
     ) -> tuple[list[Array], Array]:
         """Updates that lead to the offsets `targets`, scaled until the rounded sum is inside.
 
-        Also returns whether that was achieved. Unless it `is_usable` the updates are zero.
+        Also returns whether that was achieved. Unless `is_usable`, the updates are zero.
         """
         offsets = self.offsets(params)
-        # The barrier keeps the compiler from computing them twice, with two roundings.
+        # The barrier keeps the compiler from computing the targets twice, with different rounding.
         targets = jax.lax.optimization_barrier(targets)
         length, distance = self.norm(targets), self.entrywise_bound(offsets)
         is_usable &= jnp.isfinite(length) | jnp.isinf(distance)
-        # An update is rounded, and then its sum with x: each by a share of x, however far outside that is.
+        # The update and its sum with x are each rounded, by up to ε‖x‖ even if x is far outside the ball.
         room = jnp.maximum(self.safe_radius() - _LANDING_ROUNDINGS * eps(distance) * distance, 0)
         aim = jnp.where(length <= room, 1, divide(room, length))
 

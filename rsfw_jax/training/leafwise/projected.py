@@ -1,7 +1,8 @@
 """Normalised gradient projection with momentum, for the ℓ1, group and nuclear norms and the simplex.
 
-All entries share one step size. A scaling for each would need the projection in the scaled norm, or the
-step would come to rest short of the optimum.
+A step goes along −u and then projects, which for the nuclear norm takes an SVD. All entries share one step
+size. A diagonal scaling would need the projection in the scaled norm, or the optimum would not be a fixed
+point.
 """
 
 import math
@@ -23,7 +24,8 @@ from .base import LeafwiseSet, Leaves, Schedule
 from .norm_ball import NormBall
 from .scaling import Direction, mixed, total
 
-# Each pass moves one entry, and leaves at most the rounding of that entry.
+# Passes that correct the total on a simplex. Each changes one entry, and leaves only that entry's rounding
+# error.
 _SUM_PASSES = 3
 
 
@@ -70,7 +72,7 @@ class Projected(LeafwiseSet):
         layout, simple = self.layout, jax.lax.optimization_barrier(self.simple)
         center = simple.center if isinstance(simple, FlatL1Ball) else None
         x, momentum, gradient = (joined(each, layout.dtype) for each in leaves[:3])
-        if isinstance(simple, FlatSimplex):  # A constant in the gradient says nothing, however large it is.
+        if isinstance(simple, FlatSimplex):  # On a simplex, a constant added to the gradient has no effect.
             momentum, gradient = (each - jnp.mean(each) for each in (momentum, gradient))
         offset = x if center is None else x - center
         lengths = [
@@ -97,7 +99,10 @@ class Projected(LeafwiseSet):
 def _updates_on_simplex(
     layout: Layout, params: list[Array], target: Array, wanted: Array, is_usable: Array
 ) -> tuple[list[Array], Array]:
-    """Rounding is monotone, so no sum is negative. What it takes from the total is given to a few entries."""
+    """Updates that take `params` to `target` on the simplex of total `wanted`, and whether they land on it.
+
+    Rounding is monotone, so no entry becomes negative. Its error in the total is corrected in a few entries.
+    """
     x = joined(params, layout.dtype)
 
     def as_stored(vector: Array) -> Array:

@@ -1,8 +1,8 @@
 """The default step's diagonal scaling of one leaf, which needs no memory beyond the momentum.
 
-It has the rank-one form of Adafactor's, but is read off the direction itself. Sizes are mean absolute
-values, which neither overflow nor underflow where squares would. docs/optax.md says how the constants
-were chosen.
+It has the rank-one form of Adafactor's, but is computed from the direction u itself: each entry is divided by
+the sizes of its row and column of u. Sizes are mean absolute values, which neither overflow nor underflow
+where squares would. The constants are tuned on the networks of `benchmarks/training.py --tuning`.
 """
 
 import functools
@@ -15,21 +15,22 @@ from jax import Array
 from ...linalg.vectors import divide
 from ...runtime.devices.placement import num_devices
 
-# The learning rate rises to nearly its peak over the warm-up, and has halved by the step named last.
+# The default learning rate is `_PEAK_RATE`/(1 + k/`_HALF_LIFE`), with a linear warm-up of `_WARM_UP` steps.
 _PEAK_RATE, _WARM_UP, _HALF_LIFE = 0.05, 30, 300
-# The share of the newest gradient beside the momentum, as in quasi-hyperbolic momentum.
+# The direction is u = (1 − `_NEWEST`)·momentum + `_NEWEST`·gradient, as in quasi-hyperbolic momentum.
 _NEWEST = 0.25
-# A row or column counts as larger by this share of the mean, so that a quiet one is not all noise.
+# This fraction of the mean size is added to each row's and column's, so that a tiny one's noise is not
+# amplified.
 _QUIET = 0.1
-# An entry's own size has this share in its scale, which bounds its step.
+# The weight of an entry's own size in its scale. It bounds that entry's step.
 _OWN = 0.2
 # See `_stride`.
 _LEAST_STRIDE, _SMALL_STRIDE, _AGREEMENT_POWER = 0.03, 2.5, 4
-# Each entry of a bias or a gain moves a whole unit, where a weight moves one of its inputs.
+# Vectors take longer steps: an entry of a bias or a gain moves a whole unit, and a weight only one input.
 _VECTOR_STRIDE = 1.5
-# A damped step keeps this share of its length.
+# A damped step keeps at least this fraction of its length.
 _LEAST_DAMPING = 1e-3
-# So many entries give a leaf's mean well enough.
+# A sample of this many entries estimates a leaf's mean well enough.
 SAMPLE = 1 << 14
 
 
@@ -41,8 +42,8 @@ def default_learning_rate(step_index: Array, dtype: Any) -> Array:
 def total(array: Array) -> Array:
     """The sum, an axis at a time.
 
-    Without the barriers XLA merges the axes, and a CPU adds thousands of terms in a row. That was seen to err
-    by 160 roundings, which is more than the margin that keeps the parameters inside.
+    Without the barriers XLA merges the axes, and a CPU adds thousands of terms in sequence. The error can
+    then reach 160 ε, which is more than the margin that keeps the parameters inside.
     """
     while array.ndim > 1:
         array = jax.lax.optimization_barrier(jnp.sum(array, axis=-1))
@@ -65,19 +66,19 @@ def mixed(momentum: Array, gradient: Array) -> Array:
 
 
 class Direction(NamedTuple):
-    """A leaf's momentum with more of the newest gradient, and the sizes by which it is scaled."""
+    """A leaf's direction u, from `mixed`, and the sizes by which it is scaled."""
 
     entries: Array
     mean: Array
-    """Their mean size."""
+    """The mean absolute value of `entries`."""
     scale: Array
-    """Each entry's scale beside `mean`: its row's size times its column's, and a share of its own."""
+    """Each entry's scale relative to `mean`: its row's size times its column's, blended with its own size."""
     stride: Array
     """How far an entry moves at a learning rate of 1."""
 
     @classmethod
     def of(cls, leaf: Array, momentum: Array, gradient: Array, weight: Array) -> "Direction":
-        """`weight` is that of the gradient in the momentum."""
+        """`weight` is the weight of the newest gradient in the momentum."""
         entries, few = mixed(momentum, gradient), (sampled(momentum), sampled(gradient))
         # Written in another way than `entries`, so that XLA computes it afresh and does not store both.
         sizes = jnp.abs(momentum + _NEWEST * (gradient - momentum))
@@ -101,10 +102,11 @@ def _crossed(leaf: Array) -> list[Array]:
 
 
 def _stride(leaf: Array, agreement: Array) -> Array:
-    """The unit is the size of a usual initialisation, 1/√(longest side).
+    """How far an entry moves at a learning rate of 1: about 1/√(longest side), a usual initialisation's size.
 
-    A small leaf takes steps in proportion to its size, with a floor that lets it leave zero. A large one does
-    so only while its gradients agree, as they do far from the optimum, or noise would keep growing it.
+    A leaf with smaller entries takes steps in proportion to them, with a floor that lets it leave zero. A
+    leaf with larger entries does so only while its gradients agree (`agreement` near 1), as they do far from
+    the optimum, or noise would keep growing it. A tight set shortens the step further, in its own `updates`.
     """
     shape, count = leaf.shape or (1,), max(leaf.size, 1)
     usual = max(shape[-1], count // max(shape[-1], 1)) ** -0.5
@@ -114,11 +116,12 @@ def _stride(leaf: Array, agreement: Array) -> Array:
 
 
 def _damping(momentum: list[Array], gradient: list[Array], weight: Array) -> Array:
-    """The share of the momentum's squared norm that gradients like the newest can account for.
+    """The factor w‖g‖²/(2‖m‖²) + cos²(g, m) on a step's length, at most 1. A negative cosine counts as zero.
 
-    They do so by pointing its way, or as noise, whose running mean has weight/2 times its variance. The rest
-    remains from larger, earlier gradients. Once a network fits most of its data, steps of full length would
-    follow one hard example for dozens of updates.
+    It is the fraction of the momentum's ‖m‖² that gradients like the newest, g, can explain: as noise, whose
+    running mean with `weight` w has w/2 times its variance, or by pointing along m. The rest remains from
+    larger, earlier gradients. Once a network fits most of its data, undamped steps would follow one hard
+    example for dozens of updates.
     """
     old, new, inner = (
         functools.reduce(jnp.add, (jnp.sum(a * b) for a, b in zip(*pair, strict=True)))

@@ -1,8 +1,11 @@
 """Steps in a ball of the spectral norm, from matrix products alone.
 
-The direction is the polar factor of the momentum, as in Muon and Scion. A polynomial filter then lowers
-those singular values that the step took beyond the radius, and leaves the others as they are. Both are only
-approximations, so feasibility rests on a third polynomial, which bounds the norm of the result from above.
+The step follows the polar factor of the direction u, as in Muon and Scion, from four Newton-Schulz steps. A
+polynomial filter in WᵀW then lowers those singular values that the step took beyond the radius, and leaves
+the others as they are. Both are only approximations, so feasibility rests on a Chebyshev polynomial, which
+bounds the norm of the result from above. If that bound exceeds the radius, the matrix is scaled down by it.
+
+An update takes 27 matrix products, and the bound's slack leaves about 0.3% of the radius unused.
 """
 
 import math
@@ -32,12 +35,12 @@ _NEWTON_SCHULZ = (
 # The degrees of the filter and of the bound, in the Gram matrix, are 2 to these powers.
 _FILTER_SQUARINGS, _BOUND_SQUARINGS = 7, 5
 _POWER_ITERATIONS = 4
-# In radii, at a learning rate of 1.
+# The longest step at a learning rate of 1, as a fraction of the radius.
 _LONGEST_STEP = 0.5
 
 
 def _product(left: Array, right: Array) -> Array:
-    """For the approximations, which a GPU may compute in TF32."""
+    """A product at default precision, TF32 on a GPU, for the parts on which feasibility does not rest."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.DEFAULT)
 
 
@@ -64,7 +67,7 @@ def polar_factor(matrix: Array) -> Array:
 
 
 def lower_the_largest(matrix: Array, level: Array, most: Array) -> Array:
-    """M − s·M(MᵀM/σ²)ᵖ, where the largest singular value σ falls by the share s to `level`, or by `most`.
+    """M − s·M(MᵀM/σ²)ᵖ, which lowers the largest singular value σ to `level`, or by the fraction s = `most`.
 
     A high power p spares the smaller singular values. But with s·2p much above 1 the largest would fall
     below its neighbours, so a large s takes a low power.
@@ -114,12 +117,12 @@ class _BoundedSpectralNorm(NormBall):
 
     @property
     def roundings(self) -> float:
-        """An entry of a product adds up as many terms as a side has, and their errors may lean one way."""
+        """An entry of a product sums as many terms as a side has, whose rounding errors may not cancel."""
         return NORM_ROUNDINGS + sum(self.sides) / 2
 
     @property
     def level(self) -> Array:
-        """A matrix of this norm is shown to be inside even if all its singular values are equal."""
+        """The norm up to which `norm_bound` proves a matrix inside, even with all singular values equal."""
         return self.safe_radius() / math.cosh(
             math.acosh(2 * min(self.sides) ** 0.5) / 2 ** (_BOUND_SQUARINGS + 1)
         )
@@ -152,7 +155,7 @@ class InSpectralBall(LeafwiseSet):
         )
         entries = direction.entries * divide(1 / x.size, direction.mean)
         step = jnp.where(schedule.moves, length * polar_factor(entries.reshape(ball.sides)), 0)
-        # Rounding to a coarse dtype lifts the norm by less than its ε.
+        # Rounding to a coarse dtype raises the norm by a fraction less than that dtype's ε.
         level = ball.level / self.radius * (1 - float(jnp.finfo(self.layout.dtypes[0]).eps))
         most = jnp.where(schedule.moves, 2 * length, 0)
         lowered = lower_the_largest(x.reshape(ball.sides) / self.radius - step, level, most)
