@@ -26,7 +26,7 @@ class Product(CompositeSet):
     """A set for each part of the variable.
 
     `sets` is a prefix of the variable's pytree, with a set at each leaf, or None for a free part, as in
-    `Product({"w": Ball(5.0), "b": None})`. A set sees its own part, flattened.
+    `Product({"w": Ball(5.0), "b": None})`. A set sees its own part as it would see a whole variable.
     """
 
     sets: Any
@@ -92,12 +92,14 @@ class Product(CompositeSet):
         return self.assemble([_ask(each, "lmo", part) for each, part in self.parts(g)])
 
 
+def _takes_shapes(feasible_set: ConvexSet) -> bool:
+    return isinstance(feasible_set, CompiledSet) or feasible_set.keeps_shape
+
+
 def _as_taken_by(feasible_set: ConvexSet, part: Any) -> Any:
-    return part if isinstance(feasible_set, CompiledSet) else flatten(part, "a part of x")[0]
+    return part if _takes_shapes(feasible_set) else flatten(part, "a part of x")[0]
 
 
 def _ask(feasible_set: Any, oracle: str, part: Any) -> Any:
     answer = getattr(feasible_set, oracle)(_as_taken_by(feasible_set, part))
-    return (
-        answer if isinstance(feasible_set, CompiledSet) else flatten(part, "a part of x")[1].unflatten(answer)
-    )
+    return answer if _takes_shapes(feasible_set) else flatten(part, "a part of x")[1].unflatten(answer)

@@ -16,6 +16,7 @@ from .base import Kernel
 # A kernel without features gets Nyström features from up to _MOST_LANDMARKS of its columns (landmarks): at
 # most _SHARE_OF_COLUMNS of them, and _MOST_NUMBERS numbers. Fewer than _FEWEST_LANDMARKS would not help.
 _MOST_LANDMARKS, _SHARE_OF_COLUMNS, _MOST_NUMBERS, _FEWEST_LANDMARKS = 1024, 1 / 8, 1 << 24, 16
+_ROWS_FOR_SCALE = 32
 
 
 def count_landmarks(size: int) -> int:
@@ -36,7 +37,10 @@ def nystrom_features(kernel: Kernel, like: Array) -> Array:
 
 
 def _squared_row(features: Design) -> Array:
-    return jnp.sum(features.take(jnp.zeros(1, jnp.int32)) ** 2)
+    """The mean squared length of a row, from a sample, since any one row may be zero."""
+    count = min(_ROWS_FOR_SCALE, height := features.shape[0])
+    rows = features.take(sampled_indices(jnp.arange(count, dtype=jnp.int32), height // count))
+    return jnp.sum(rows**2) / count
 
 
 class InKernelBall(NamedTuple):

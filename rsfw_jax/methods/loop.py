@@ -18,9 +18,9 @@ class History(NamedTuple):
 
     Attributes:
         value: f(x_k) for k = 0..max_steps, where x_k is the point that a run of k steps would return.
-        section_gap: The gap found in each step's section: a lower bound on the full gap. The interior-point
-            method has no sections, and gives its own estimate of f(x) − f*.
-        step_size: Each step's α.
+        section_gap: The gap found in each step's section: a lower bound on the full gap. The projected
+            and interior-point methods have no sections, and give their own estimate of f(x) − f*.
+        step_size: Each step's α, or the step length 1/L of a projected gradient method.
     """
 
     value: Array

@@ -36,7 +36,8 @@ _PATIENCE, _MORE_PRODUCTS, _LOOSE_FORCING = 24, 16, 0.03
 class _Memory(NamedTuple):
     cached: Any
     gradient: Array
-    """∇f at the iterate. It is taken at the end of a step, where it also tells whether to stop."""
+    """∇f at the iterate. It is taken at the end of a step, where it also tells whether to stop. After the
+    escape from a saddle it is out of date, which wastes one step but compiles no second gradient."""
     curvature: LowRank | Array
     """An approximate Hessian, or else a typical eigenvalue."""
     seed: Array
