@@ -184,4 +184,8 @@ class KernelLogistic(StructuredObjective):
         )
 
     def solve_hessian(self, factor: Any, residual: Array) -> Array:
-        return factor.solve(Stored(factor.stand_in) if self._features is None else self._features, residual)
+        if self._features is None:
+            return factor.solve(Stored(factor.stand_in), residual, False)
+        if self.knows_metric:
+            return factor.solve(self._features, residual, self.kernel.ridge == 0)
+        return factor.solve(self._features, residual)

@@ -10,13 +10,15 @@ from ..designs.sampling import approximate_gram, factor_of_sampled_gram, forward
 from ..linalg.factorisations import cholesky, cholesky_solve
 from ..linalg.gram import sampled_indices
 from ..linalg.nystrom import divided_by_factor
-from ..linalg.vectors import eps, finite_part
+from ..linalg.vectors import eps, finite_part, norm
 from .base import Kernel
 
 # A kernel without features gets Nyström features from up to _MOST_LANDMARKS of its columns (landmarks): at
 # most _SHARE_OF_COLUMNS of them, and _MOST_NUMBERS numbers. Fewer than _FEWEST_LANDMARKS would not help.
 _MOST_LANDMARKS, _SHARE_OF_COLUMNS, _MOST_NUMBERS, _FEWEST_LANDMARKS = 1024, 1 / 8, 1 << 24, 16
 _ROWS_FOR_SCALE = 32
+# A shift below this share of the eigenvalues changes a preconditioner by next to nothing.
+_NEGLIGIBLE_SHIFT = 0.03
 
 
 def count_landmarks(size: int) -> int:
@@ -48,6 +50,7 @@ class InKernelBall(NamedTuple):
 
     curvatures: Array
     triangle: Array
+    shift: Array
     stand_in: Array | None = None
     """The Nyström features of a kernel that has none of its own."""
 
@@ -55,12 +58,19 @@ class InKernelBall(NamedTuple):
     def of(cls, features: Design, curvatures: Array, shift: Array) -> "InKernelBall":
         # A smaller shift would leave no digits in the difference that `solve` takes.
         least = eps(curvatures) ** 0.75 * jnp.sum(curvatures) * _squared_row(features)
-        triangle = factor_of_sampled_gram(features, curvatures, jnp.maximum(shift, least))
-        return cls(curvatures, triangle)
+        shift = jnp.maximum(shift, least)
+        return cls(curvatures, factor_of_sampled_gram(features, curvatures, shift), shift)
 
-    def solve(self, features: Design, residual: Array) -> Array:
+    def solve(self, features: Design, residual: Array, is_whole_kernel: Array | bool) -> Array:
+        """`is_whole_kernel` says that K = ΦΦᵀ exactly, so that the null space of Φᵀ does not matter."""
         weights = cholesky_solve(self.triangle, features.adjoint(residual))
-        return residual - forward_on_sample(features, self.curvatures, weights)
+        # Woodbury's formula divides the residual's part in that null space by the shift. If the shift is far
+        # below the eigenvalues, the coefficients grow until Φᵀa cancels. WΦ·`shrunk` then has nearly the same
+        # image under Φᵀ, and no such part.
+        shrunk = self.shift * cholesky_solve(self.triangle, weights)
+        in_range = is_whole_kernel & (norm(shrunk) < _NEGLIGIBLE_SHIFT * norm(weights))
+        image = forward_on_sample(features, self.curvatures, jnp.where(in_range, shrunk, weights))
+        return jnp.where(in_range, image, residual - image)
 
 
 class InDiagonalMetric(NamedTuple):

@@ -177,3 +177,24 @@ def test_the_low_rank_preconditioner_cuts_the_steps_over_a_plain_ball(monkeypatc
     jax.clear_caches()
     without = rsfw.minimize(*problem, sections=sections, max_steps=5 * int(solution.num_steps))
     assert without.status == rsfw.Status.MAX_STEPS
+
+
+def well_conditioned_problem():
+    """Features whose first row is zero, labels, and the unregularised optimum by Newton's method."""
+    generator = np.random.default_rng(2)
+    features = generator.normal(size=(4000, 300)) / 17
+    signs = np.sign(features @ generator.normal(size=300) + generator.normal(size=4000))
+    features[0], weights = 0, np.zeros(300)
+    for _ in range(12):
+        wrong = 1 / (1 + np.exp(signs * (features @ weights)))
+        weights += np.linalg.solve((features.T * wrong * (1 - wrong)) @ features, (signs * wrong) @ features)
+    return features, signs, np.mean(np.logaddexp(0, -signs * (features @ weights)))
+
+
+@pytest.mark.parametrize("ball", [lambda objective: objective.rkhs_ball(300.0), lambda _: rsfw.Ball(100.0)])
+def test_a_singular_kernel_in_a_ball_that_does_not_bind_is_certified_in_float32(ball):
+    features, signs, optimum = well_conditioned_problem()
+    objective = rsfw.KernelLogistic(rsfw.FeatureKernel(features.astype(np.float32)), signs, 0.0)
+    solution = rsfw.minimize(objective, np.zeros(4000, np.float32), ball(objective), max_steps=30)
+    assert solution.success and solution.x.dtype == np.float32
+    assert -1e-6 < solution.value - optimum <= solution.gap

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsfw_jax.experiments.paper.results import DEFAULT_SOLVER, Panel, Results, Run
+from rsfw_jax.experiments.paper.results import Panel, Results, Run
 
 
 def caption(results: Results) -> str:
@@ -41,8 +41,8 @@ def _largest(numbers: Sequence[float | None]) -> str:
 
 
 def _common_time(panel: Panel, crop: float) -> float:
-    """The time of the column "f at … s": `crop`, or the earliest end of a run but the default solver's."""
-    return min(crop, *(run.seconds_per_seed[-1] for run in panel.runs if run.label != DEFAULT_SOLVER))
+    """The time of the column "f at … s": `crop`, or the earliest end of a method that the paper runs."""
+    return min(crop, *(run.seconds_per_seed[-1] for run in panel.runs if run.in_paper))
 
 
 def _constant(run: Run) -> str:
