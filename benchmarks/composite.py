@@ -3,9 +3,11 @@
 python benchmarks/composite.py [portfolio frontier prices deblurring unbounded kl adversarial]
 
 `prices` needs skfolio, or SKFOLIO_PRICES set to the path of its sp500_dataset.csv.gz. Times are medians
-of a few runs, in seconds and without compilation.
+of a few runs, in seconds and without compilation. A ratio is our time over the peer's. Clarabel's time is
+the part of the cvxpy call that it reports.
 """
 
+import importlib.util
 import os
 import runpy
 import sys
@@ -55,8 +57,9 @@ def by_clarabel(make_problem, repeats=3):
     return value, seconds, share * seconds
 
 
-def report(name, solution, seconds, values, peer):
+def report(name, solution, seconds, values, **peer_seconds):
     excess = np.max(np.asarray(solution.value) - values)
+    peer = ", ".join(f"{key} {own:.4f} s (ratio {seconds / own:.2f})" for key, own in peer_seconds.items())
     print(
         f"{name}: {np.sum(solution.success)} of {np.size(solution.success)} certified, "
         f"{np.max(solution.num_steps)} steps, {seconds:.4f} s, gap {np.max(solution.gap):.1e}, "
@@ -81,8 +84,9 @@ def portfolio():
             solution, seconds = timed(lambda inputs=on_device: script["best_portfolio"](*inputs), 10)
             value, call, own = by_clarabel(lambda m=model, r=risk, n=assets: portfolio_problem(*m, r, 20 / n))
             start = "feasible" if risk > even else "infeasible"
-            peer = f"cvxpy {call:.4f} s, of which Clarabel {own:.4f} s ({own / seconds:.1f} times ours)"
-            report(f"portfolio of {assets}, {start} start", solution, seconds, value, peer)
+            report(
+                f"portfolio of {assets}, {start} start", solution, seconds, value, cvxpy=call, Clarabel=own
+            )
 
 
 def frontier():
@@ -91,18 +95,21 @@ def frontier():
     solve = jax.jit(jax.vmap(script["best_portfolio"], (None, None, None, 0)))
     solutions, seconds = timed(lambda: solve(*model, risks))
     found = np.array([by_clarabel(lambda r=risk: portfolio_problem(*model, r, 0.04), 0) for risk in risks])
-    peer = f"cvxpy {found[:, 1].sum():.3f} s, of which Clarabel {found[:, 2].sum():.3f} s"
-    report("frontier of 50 caps", solutions, seconds, found[:, 0], peer)
+    call, own = found[:, 1:].sum(axis=0)
+    report("frontier of 50 caps", solutions, seconds, found[:, 0], cvxpy=call, Clarabel=own)
 
 
 def prices():
     """Twenty stocks over windows of 12 days, so that each sample covariance has rank 11."""
     if path := os.environ.get("SKFOLIO_PRICES"):
         table = np.genfromtxt(path, delimiter=",", skip_header=1)[:, 1:]
-    else:
+    elif importlib.util.find_spec("skfolio"):
         from skfolio.datasets import load_sp500_dataset
 
         table = load_sp500_dataset().to_numpy()
+    else:
+        print("real prices: skipped, since skfolio is not installed and SKFOLIO_PRICES is not set")
+        return
     windows = (table[1:] / table[:-1] - 1)[-600:].reshape(50, 12, -1)
     means = windows.mean(axis=1)
     loadings = np.swapaxes(windows - means[:, None], 1, 2) / 11**0.5
@@ -118,13 +125,7 @@ def prices():
     found = np.array([by_clarabel(lambda each=each: portfolio_problem(*each), 0) for each in problems])
     for dtype in (np.float64, np.float32):
         solutions, seconds = timed(lambda dtype=dtype: compiled(*(each.astype(dtype) for each in inputs)))
-        report(
-            f"real prices, {dtype.__name__}",
-            solutions,
-            seconds,
-            found[:, 0],
-            f"cvxpy {found[:, 1].sum():.3f} s",
-        )
+        report(f"real prices, {dtype.__name__}", solutions, seconds, found[:, 0], cvxpy=found[:, 1].sum())
 
 
 def by_multiplier_search(blur, data, level, bounds, accuracy=1e-6):
@@ -171,7 +172,7 @@ def deblurring():
     for dtype in (np.float64, np.float32):
         inputs = blur.astype(dtype), data.astype(dtype)
         solution, seconds = timed(lambda inputs=inputs: script["deblur"](*inputs))
-        report(f"deblurring, {dtype.__name__}", solution, seconds, value, f"L-BFGS-B {peer:.3f} s")
+        report(f"deblurring, {dtype.__name__}", solution, seconds, value, **{"L-BFGS-B": peer})
 
 
 def unbounded():
@@ -183,8 +184,8 @@ def unbounded():
     solution, seconds = timed(
         lambda: rsfw.minimize(script["roughness"], data, region, feasible_start=False), 1
     )
-    report("no bounds", solution, seconds, value, f"pixels differ by {np.abs(solution.x - image).max():.1e}")
-    print(solution.status)
+    report("no bounds", solution, seconds, value)
+    print(f"Pixels differ by {np.abs(solution.x - image).max():.1e}. {solution.status}")
 
 
 def kl_problem(outcomes, nominal, losses, divergence):
@@ -198,7 +199,7 @@ def kl():
     data = script["scenarios"]()
     value, call, own = by_clarabel(lambda: kl_problem(*data, 0.1))
     solution, seconds = timed(lambda: script["worst_case"](*data, 0.1))
-    report("KL ball", solution, seconds, value, f"cvxpy {call:.4f} s, of which Clarabel {own:.4f} s")
+    report("KL ball", solution, seconds, value, cvxpy=call, Clarabel=own)
     outcomes, nominal, losses = data
 
     def dual(multipliers):
@@ -223,8 +224,8 @@ def adversarial():
     problems = [(model, *each, script["RADIUS"]) for each in zip(images, targets, strict=True)]
     found = np.array([by_clarabel(lambda each=each: attack_problem(*each), 0) for each in problems])
     solutions, seconds = timed(lambda: script["attack"](model, images, targets))
-    peer = f"cvxpy {found[:, 1].sum():.3f} s, of which Clarabel {found[:, 2].sum():.3f} s"
-    report("64 attacks", solutions, seconds, found[:, 0], peer)
+    call, own = found[:, 1:].sum(axis=0)
+    report("64 attacks", solutions, seconds, found[:, 0], cvxpy=call, Clarabel=own)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@
 
 Ours runs to a certified gap of 1e-6 of f's scale. A peer is given the penalty that matches our radius, and
 is timed at the loosest of its own tolerances at which its value is that near the optimum ("value"), and
-at which its Frank-Wolfe gap is that small ("gap"). Finding those tolerances is not counted. It needs skglm.
+at which its Frank-Wolfe gap is that small ("gap"). Finding those tolerances is not counted. A ratio is our time
+over the peer's. It needs skglm.
 """
 
 import functools
@@ -51,7 +52,7 @@ def run_peer(name, solve, errors, ours, settings=TOLERANCES):
         if len(seconds) == len(found):
             break
     times = (
-        f"{kind} {1e3 * seconds[kind]:.1f} ms ({seconds[kind] / ours:.2f} of ours)"
+        f"{kind} {1e3 * seconds[kind]:.1f} ms (ratio {ours / seconds[kind]:.2f})"
         if kind in seconds
         else f"{kind} not reached"
         for kind in found
@@ -310,7 +311,7 @@ def against_fista(name, shape, rank, share_seen, make_ball):
             seconds, steps = seconds + spent, steps + 1
         outcome = kind if error <= 1 else f"{kind} still {error:.0f} times too high after"
         print(
-            f"  FISTA: {outcome} {1e3 * seconds:.0f} ms ({seconds / ours:.2f} of ours), {steps} steps",
+            f"  FISTA: {outcome} {1e3 * seconds:.0f} ms (ratio {ours / seconds:.2f}), {steps} steps",
             flush=True,
         )
 
@@ -333,9 +334,7 @@ def birkhoff():
     x = cvxpy.Variable((20, 20), nonneg=True)
     problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - target)), [x.sum(0) == 1, x.sum(1) == 1])
     excess, seconds = solution.value - problem.solve("CLARABEL"), problem.solver_stats.solve_time
-    print(
-        f"  Clarabel: {1e3 * seconds:.1f} ms ({seconds / ours:.2f} of ours); ours is higher by {excess:.1e}"
-    )
+    print(f"  Clarabel: {1e3 * seconds:.1f} ms (ratio {ours / seconds:.2f}); ours is higher by {excess:.1e}")
 
 
 CASES = {
