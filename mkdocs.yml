@@ -90,7 +90,11 @@ nav:
       - theory.md
   - Benchmarks:
       - benchmarks.md
-      - All the tables: benchmarks/results/suite.md
+      - One ball or ellipsoid: benchmarks/results/suite.md
+      - Several constraints: benchmarks/results/constraints.md
+      - Sparse and low-rank sets: benchmarks/results/projected.md
+      - Large data: benchmarks/results/large-data.md
+      - Training: benchmarks/results/training.md
   - The paper:
       - reproduction.md
       - The fixed-L experiment: notebooks/05_fixed_l.md

@@ -4,8 +4,8 @@
 
 Ours runs to a certified gap of 1e-6 of f's scale. A peer is given the penalty that matches our radius, and
 is timed at the loosest of its own tolerances at which its value is that near the optimum ("value"), and
-at which its Frank-Wolfe gap is that small ("gap"). Finding those tolerances is not counted. A ratio is our time
-over the peer's. It needs skglm.
+at which its Frank-Wolfe gap is that small ("gap"). Finding those tolerances is not counted.
+A ratio is our time over the peer's. It needs skglm.
 """
 
 import functools

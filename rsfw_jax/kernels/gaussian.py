@@ -21,7 +21,7 @@ _MOST_DIFFERENCES = 8
 
 
 class GaussianKernel(Kernel):
-    """K = exp(−‖x − y‖²/2·bandwidth²) between the rows of `inputs`, plus `ridge` times the identity.
+    """K = exp(−‖x − y‖²/(2·bandwidth²)) between the rows of `inputs`, plus `ridge` times the identity.
 
     It is computed a block of rows at a time and never stored. Calling it gives K·v.
     """

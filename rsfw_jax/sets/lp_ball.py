@@ -28,7 +28,10 @@ _LONGEST_GRADIENT_STEP = 1e3
 
 
 class LpBall(SmoothSet):
-    """The points with ‖x‖_p ≤ radius, for 1 < p < ∞. The paper's theorems cover p = 2 alone."""
+    """The points with ‖x‖_p ≤ radius, for 1 < p < ∞. The paper's theorems cover p = 2 alone.
+
+    For p > 2 the set is not strongly convex, and for p < 2 no ball rolls inside it where an entry is zero.
+    """
 
     p: Array
     radius: Array

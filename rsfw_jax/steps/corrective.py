@@ -1,7 +1,8 @@
 """The step that minimises a quadratic model over the whole section.
 
 In an ellipsoid that is a small trust-region problem, solved by one eigendecomposition. On other sets Newton
-steps add the constraint's curvature.
+steps add the constraint's curvature. The model comes from Hessian-vector products, since secant pairs would
+need a spacing, and would evaluate f outside the set.
 """
 
 from typing import Any

@@ -22,7 +22,10 @@ def _short_step_size(segment: Segment, lipschitz: Array) -> Array:
 
 
 class OpenLoop(StepRule):
-    """α_k = 2/(β₀k + 2). `beta0` β₀ defaults to d/n for random sections, and to 1 for the others."""
+    """α_k = 2/(β₀k + 2). `beta0` β₀ defaults to d/n for random sections, and to 1 for the others.
+
+    A `GrowingBatch` supplies its own.
+    """
 
     beta0: Array | None
     evaluates_objective = False

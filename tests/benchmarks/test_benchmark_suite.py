@@ -142,3 +142,12 @@ def test_the_referees_error_bound_is_the_error_where_the_gap_is_far_larger(load)
     value, gap = referee.value_and_gap(point)
     assert np.all(gap > 10 * value)
     np.testing.assert_allclose(referee.error_bound(point), value, rtol=1e-6)
+
+
+def test_the_overview_has_a_bar_for_each_row_of_the_readmes_table(load):
+    overview = load("overview")
+    readme = (overview.ROOT / "README.md").read_text("utf-8")
+    table = readme[readme.index("## Speed") : readme.index("## Limits")]
+    assert len(overview.read_rows(readme)) == table.count("\n| ") - 1
+    row = "| fits under `vmap` | PIQP, dense | **2.5** | `suite.py` |"
+    assert overview.read_rows(row) == [("fits under vmap", "PIQP, dense", "2.5")]

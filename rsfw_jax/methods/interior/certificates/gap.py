@@ -44,6 +44,7 @@ def _needing_their_oracles(problem: ScaledProblem) -> list:
 def _costs_in_members(problem: ScaledProblem, duality: Duality, costs: Array, wanted: Array) -> Array:
     """`costs` (see `Box.costs`), lowered where a member's own oracle gives a tighter bound on its entries."""
     size, lengths = problem.size, problem.lengths
+    # The residual's rounding error takes its worst sign over a box, but only generic signs here.
     noise = duality.noise * generic_vector(costs)
     slopes = (
         jnp.stack([duality.residual + duality.multipliers[:size], noise, -noise]) * problem.unit / lengths
