@@ -20,7 +20,7 @@ class Solution(eqx.Module):
         value: f(x), recomputed from the data.
         gap: An upper bound on the full Frank-Wolfe gap at x, and so on f(x) − f* for a convex f.
             Infinite if no bound was found. `SublevelSet` says what its bound assumes. On a composite set
-            it bounds f(x) − f* alone.
+            it bounds f(x) − f* alone, and so it may where the gradient's rounding error is most of the gap.
         success: Whether gap ≤ atol + rtol·max(|f(x)|, f(x0) − f(x)).
         status: Why the run stopped.
         num_steps: The steps taken, those before a continuation included.

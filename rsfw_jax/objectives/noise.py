@@ -35,7 +35,8 @@ class Noise(NamedTuple):
     value: Array
     partials: Any
     """The partials plus an independent sample of their rounding error. `gradient` is perturbed likewise."""
-    gradient: Array
+    gradient: Any
+    """None if no gradient was given."""
 
 
 def _displacements(x: Array, inside: Array, has_image: bool) -> Array:
@@ -64,24 +65,40 @@ def _deviation(objective: StructuredObjective, point: Lifted, partials: Any, ima
 
 
 def measure_noise(
-    objective: StructuredObjective, point: Lifted, evaluation: Evaluation, gradient: Array, inside: Array
+    objective: StructuredObjective,
+    point: Lifted,
+    evaluation: Evaluation,
+    gradient: Array | None,
+    inside: Array,
 ) -> Noise:
-    """The noise at `point`, where f has this evaluation and gradient. `inside` is any point of the set."""
+    """The noise at `point`, where f has this evaluation and gradient. `inside` is any point of the set.
+
+    A caller that needs only the partials gives no gradient, and then none is computed.
+    """
     x, (value, partials) = point.vector, evaluation
     has_image = bool(jax.tree.leaves(point.objective_image))
     near = x[None] + _displacements(x, inside, has_image)
     steps = jax.lax.optimization_barrier(near) - x[None]
-    images = objective.image(Rows(near))
+    block = objective.image(Rows(jnp.concatenate([near, steps]) if gradient is None else near))
+    images = jax.tree.map(lambda rows: rows[: len(near)], block)
     values, near_partials = jax.lax.map(objective.evaluate, Lifted(near, images))
-    gradients = jax.vmap(objective.gradient, (0, None))(near_partials, x)
+    if gradient is None:
+        lifted_steps = Lifted(steps, jax.tree.map(lambda rows: rows[len(near) :], block))
+        here, there = (
+            objective.slopes(lifted_steps, partials),
+            jax.vmap(objective.slopes)(lifted_steps, near_partials),
+        )
+        derivatives = there
+    else:
+        derivatives = jax.vmap(objective.gradient, (0, None))(near_partials, x)
+        here, there = jax.lax.map(lambda row: dots((row[0], gradient), row), (steps, derivatives))
 
     # By the mean value theorem, the change in f lies between those that the slopes at the two ends predict.
-    here, there = jax.lax.map(lambda row: dots((row[0], gradient), row), (steps, gradients))
     change = values - value
     excess = jnp.maximum(jnp.minimum(here, there) - change, change - jnp.maximum(here, there))
 
     # A second difference cancels the curvature. Where one neighbour is outside f's domain, the other is used.
-    is_defined = [all_finite((values[side], gradients[side])) for side in (0, 1)]
+    is_defined = [all_finite((values[side], derivatives[side])) for side in (0, 1)]
 
     def perturbed(own: Array, near: Array) -> Array:
         return own + sum(jnp.where(is_defined[side], near[side] - own, 0) for side in (0, 1))
@@ -92,7 +109,7 @@ def measure_noise(
     return Noise(
         jnp.where(is_defined[0] | is_defined[1], of_value, jnp.inf),
         jax.tree.map(perturbed, partials, near_partials),
-        perturbed(gradient, gradients),
+        None if gradient is None else perturbed(gradient, derivatives),
     )
 
 

@@ -39,24 +39,30 @@ def certify(position: Position, request: Request, start: Array) -> Certificate:
     The set's bound is traced only once, in a loop whose second pass gives it the perturbed gradient.
     """
     (objective, geometry, _), point, exact = position.problem, position.point, position.gradient()
+    # A set that was made from the objective reads only its partials, which saves all products for gradients.
+    gradient = None if objective.knows_metric else exact.vector
 
     def measured(_: Noise) -> Noise:
         inside = point.vector - geometry.from_center(point.vector) if geometry.constraints else start
-        return measure_noise(objective, point, position.evaluation, exact.vector, inside)
+        return measure_noise(objective, point, position.evaluation, gradient, inside)
+
+    def matters(perturbed: Array | None, gap: Array) -> Array | bool:
+        if perturbed is None:
+            return True
+        relative = divide(norm(perturbed - exact.vector), norm(exact.vector), jnp.inf)
+        terms = jnp.maximum(position.scale, jnp.abs(exact.radial_slope)) + gap
+        return jnp.any(perturbed != exact.vector) & ~(relative * terms < _NEGLIGIBLE_SHARE * gap)
 
     def one_pass(state: _Pass) -> _Pass:
         given = position._replace(observed=state.noise.partials).gradient(state.noise.gradient)
         gap, is_first = geometry.oracle.certificate(point, given, request), state.passes == 0
         is_wanted = is_first & (gap <= request.ceiling) & jnp.isfinite(gap)
         noise = when(is_wanted, measured, state.noise)
-        relative = divide(norm(noise.gradient - exact.vector), norm(exact.vector), jnp.inf)
-        terms = jnp.maximum(position.scale, jnp.abs(exact.radial_slope)) + gap
-        matters = jnp.any(noise.gradient != exact.vector) & ~(relative * terms < _NEGLIGIBLE_SHARE * gap)
         gaps = jnp.stack([jnp.where(is_first, gap, state.gaps[0]), gap])
-        return _Pass(noise, gaps, state.passes + 1, ~(is_wanted & matters))
+        return _Pass(noise, gaps, state.passes + 1, ~(is_wanted & matters(noise.gradient, gap)))
 
     zero = jnp.zeros_like(position.scale)
-    none = Noise(zero, position.evaluation.partials, exact.vector)
+    none = Noise(zero, position.evaluation.partials, gradient)
     first = _Pass(none, jnp.stack([zero, zero]), jnp.int32(0), jnp.bool(False))
     noise, (computed, perturbed), *_ = until(lambda state: state.done, one_pass, first)
     gap = with_noise(computed, perturbed, noise, position.value_rounding)

@@ -12,6 +12,9 @@ from cases import solve_conic
 
 import rsfw_jax as rsfw
 from rsfw_jax.experiments import RandomFourierFeatures, load_higgs
+from rsfw_jax.linalg.lifted import Lifted
+from rsfw_jax.linalg.rows import Rows
+from rsfw_jax.objectives.noise import measure_noise
 
 SIZE, L2, RIDGE = 30, 0.02, 1e-3
 _generator = np.random.default_rng(0)
@@ -198,3 +201,17 @@ def test_a_singular_kernel_in_a_ball_that_does_not_bind_is_certified_in_float32(
     solution = rsfw.minimize(objective, np.zeros(4000, np.float32), ball(objective), max_steps=30)
     assert solution.success and solution.x.dtype == np.float32
     assert -1e-6 < solution.value - optimum <= solution.gap
+
+
+def test_the_noise_is_the_same_whether_its_slopes_come_from_images_or_from_gradients():
+    """Nothing cancels here, so f changes by more than its noise, and wrong slopes would show."""
+    x = jnp.asarray(10 * FEATURES[:, 0])
+    point = Lifted(x, OBJECTIVE.image(Rows(x)))
+    evaluation = OBJECTIVE.evaluate(point)
+    by_images, by_gradients = (
+        measure_noise(OBJECTIVE, point, evaluation, gradient, 0 * x)
+        for gradient in (None, jnp.asarray(kernel_gradient(np.asarray(x))))
+    )
+    assert by_images.gradient is None and by_images.value > 0
+    np.testing.assert_allclose(by_images.value, by_gradients.value, rtol=0.5)
+    np.testing.assert_allclose(by_images.partials, by_gradients.partials, rtol=1e-9)
