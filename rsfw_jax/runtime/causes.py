@@ -81,7 +81,8 @@ class Cause(enum.IntEnum):
     )
     EDGE_OF_DOMAIN = (
         "The objective keeps falling up to points where it, or the set's h, is NaN or infinite; x is the "
-        "last good iterate. Make it finite there, or shrink the set to its domain, as with Bounds."
+        "last good iterate. Make it finite there, or state its domain with Bounds, as in "
+        "Simplex() & Bounds(0.0) for an entropy."
     )
     STEP_LEFT_DOMAIN = (
         "A step landed where the objective or its gradient is NaN or infinite; x is the last good iterate. "
@@ -177,7 +178,8 @@ class Cause(enum.IntEnum):
     NOISE = (
         "The objective or its gradient changes too much between neighbouring floating-point numbers for the "
         "gap to meet the tolerance. If large terms cancel, centre the data or solve in float64. If x is on "
-        "the edge of the objective's domain, start inside it. If it is at a kink, smooth the objective."
+        "the edge of the objective's domain, start inside it or state it with Bounds, as in "
+        "Simplex() & Bounds(0.0) for an entropy. If it is at a kink, smooth the objective."
     )
 
     # Particular cases of causes above.

@@ -119,6 +119,24 @@ def test_a_zero_slope_on_the_edge_of_the_domain_certifies_nothing(entropy, secti
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("spread", [10, 50])
+def test_an_entropy_that_jams_on_a_simplex_gets_advice_that_works(spread):
+    costs = spread * np.random.default_rng(0).normal(size=30).astype(np.float32)
+    problem, best = (
+        (free_energy, np.full(30, 1 / 30, np.float32)),
+        -scipy.special.logsumexp(-np.float64(costs)),
+    )
+    alone = rsfw.minimize(*problem, rsfw.Simplex(), args=(costs,))
+    assert not alone.success and "Simplex() & Bounds(0.0)" in str(alone.status)
+    advised = rsfw.minimize(*problem, rsfw.Simplex() & rsfw.Bounds(0.0), args=(costs,))
+    assert advised.success and abs(advised.value - best) <= advised.gap
+
+
+def free_energy(x, costs):
+    return costs @ x + jnp.sum(jax.scipy.special.xlogy(x, x))
+
+
+@pytest.mark.slow
 def test_an_entropy_on_the_simplex_is_solved_from_a_vertex():
     costs = np.float32([-1.5, 0.2, 0.4, 0.9, 0.1])
     simplex = rsfw.Bounds(0.0) & rsfw.LinearEquality(np.ones(5), 1.0)
