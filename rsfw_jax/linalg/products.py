@@ -19,6 +19,9 @@ from ..runtime.jaxprs import body
 Multiplication = Callable[[Array, Array], Array]
 
 _HIGHEST = jax.lax.Precision.HIGHEST
+# A CPU never rounds the operands, and at any other precision XLA may multiply by a vector term by term.
+# JAX 0.12.2 does so, which is slower and less accurate.
+_ON_CPU = jax.lax.Precision.DEFAULT
 # Within these limits the split product is quicker than the plain one, by measurement.
 _SMALLEST_SPLIT_MATRIX = 1 << 19
 _MOST_BLOCKS, _FEWEST_ROWS_IN_BLOCK = 64, 16
@@ -53,16 +56,16 @@ def _times_on_cpu(rows: Array, matrix: Array) -> Array:
     blocks = _split(matrix)
     if blocks is None or len(rows) > 1 or len(matrix) < _TALL_MATRIX:
         return _times(rows, matrix)
-    partial = jnp.einsum("bn,bnm->bm", rows.reshape(len(blocks), -1), blocks, precision=_HIGHEST)
+    partial = jnp.einsum("bn,bnm->bm", rows.reshape(len(blocks), -1), blocks, precision=_ON_CPU)
     return partial.sum(0, keepdims=True)
 
 
 def _times_transpose_on_cpu(rows: Array, matrix: Array) -> Array:
     blocks = _split(matrix)
     if len(rows) == 1:
-        return jnp.matmul(matrix, rows[0], precision=_HIGHEST)[None]
+        return jnp.matmul(matrix, rows[0], precision=_ON_CPU)[None]
     if len(rows) * len(matrix) <= _MOST_PAIRS_IN_TURN and len(matrix) <= _THIN_MATRIX:
-        return jax.lax.map(lambda row: jnp.matmul(matrix, row, precision=_HIGHEST), rows)
+        return jax.lax.map(lambda row: jnp.matmul(matrix, row, precision=_ON_CPU), rows)
     if blocks is None or len(rows) > (
         _MOST_ROWS_IF_TALL if len(matrix) >= _TALL_MATRIX else _MOST_ROWS_IF_WIDE
     ):
