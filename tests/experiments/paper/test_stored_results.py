@@ -27,9 +27,7 @@ def test_published_results_have_the_papers_settings_and_match_their_tables(name)
     stored = published(name)
     written = table.markdown(stored) if name in IN_PAPER else table.selected_constants(stored)
     assert written == (PUBLISHED / f"{name}-paper.md").read_text("utf-8")
-    # The manual says that these results have the feature map's default bandwidth.
-    choices = {"bandwidth": math.sqrt(28)} if name == "matrix-free" else {}
-    settings = json.loads(json.dumps(dataclasses.asdict(EXPERIMENTS[name].with_choices(**choices))))
+    settings = json.loads(json.dumps(dataclasses.asdict(EXPERIMENTS[name])))
     assert {key: stored.settings[key] for key in settings} == settings
     for index, panel in enumerate(stored.panels if name in IN_PAPER else []):
         # The manual reports that the default solver ends lowest on these two sets, but is not certified.
