@@ -15,6 +15,7 @@ from sweep_problem import task_of
 import rsfw_jax as rsfw
 from rsfw_jax.driver.footprint import lane_bytes
 from rsfw_jax.driver.solve import solve as run
+from rsfw_jax.linalg.products import times, times_transpose
 from rsfw_jax.sweeps.chunks import run_lanes
 from rsfw_jax.training.leafwise.spectral import norm_bound
 
@@ -261,3 +262,12 @@ def test_a_training_step_has_low_precision_only_where_it_does_not_decide_feasibi
 def test_the_bound_on_a_spectral_norm_has_full_precision():
     with jax.default_matmul_precision("bfloat16"):
         assert not list(faults(lower_for_cuda(norm_bound, np.ones((40, 30), np.float32))))
+
+
+@pytest.mark.parametrize(("product", "size"), [(times, N), (times_transpose, M)])
+def test_a_large_product_with_a_vector_asks_only_a_gpu_for_the_highest_precision(product, size):
+    with jax.default_matmul_precision("highest"):
+        traced = jax.jit(product).trace(ONES[:size], FEATURES)
+        on_cpu, on_gpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert "dot_general" in on_cpu and "HIGHEST" not in on_cpu
+    assert "dot_general" in on_gpu and faults(on_gpu) == {}
