@@ -7,10 +7,12 @@ import inspect
 import re
 from pathlib import Path
 
+from places import ROOT
+
 import rsfw_jax
 from rsfw_jax import experiments, extend, testing, theory
 
-ROOT = Path(rsfw_jax.__file__).parent
+PACKAGE = Path(rsfw_jax.__file__).parent
 LAYERS = [
     "runtime", "inputs", "linalg", "designs", "geometry", "sublevel", "blocks", "sets", "objectives",
     "kernels", "sections", "steps", "methods", "composite", "derivatives", "driver", "sweeps", "training",
@@ -33,12 +35,12 @@ SHARED_WITH_EXPERIMENTS = {
 
 def imports_by_module():
     paths = {
-        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in ROOT.rglob("*.py")
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
     }
     found = {module: set() for module in paths}
     for module, path in paths.items():
-        package = ".".join(path.relative_to(ROOT.parent).parent.parts)
+        package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
                 found[module] |= {alias.name for alias in node.names}
@@ -60,16 +62,16 @@ def test_imports_run_one_way():
 
 
 def test_no_folder_is_crowded_and_the_tests_mirror_the_package():
-    folders = {path.parent for path in ROOT.rglob("*.py")}
+    folders = {path.parent for path in PACKAGE.rglob("*.py")}
     assert max(len(list(folder.glob("*.py"))) for folder in folders) <= 16
     assert [
-        folder for folder in folders if not (Path(__file__).parent / folder.relative_to(ROOT)).is_dir()
+        folder for folder in folders if not (Path(__file__).parent / folder.relative_to(PACKAGE)).is_dir()
     ] == []
 
 
 def test_experiments_benchmarks_and_examples_use_public_names_only():
     public = {module.__name__: module.__all__ for module in MODULES}
-    for folder in (ROOT / "experiments", ROOT.parent / "benchmarks", ROOT.parent / "examples"):
+    for folder in (PACKAGE / "experiments", ROOT / "benchmarks", ROOT / "examples"):
         allowed = public | (SHARED_WITH_EXPERIMENTS if folder.name == "experiments" else {})
         for path in folder.rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
@@ -104,7 +106,7 @@ def shown(default):
 
 def reference():
     """Each name of the manual's reference, with the members that it lists."""
-    text = "".join(page.read_text("utf-8") for page in (ROOT.parent / "docs" / "reference").glob("*.md"))
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
     entries = re.findall(r"^::: (\S+)\n(?: +options:\n +members: \[(.*)\])?", text, re.MULTILINE)
     return {name: members.replace(",", " ").split() for name, members in entries}
 
